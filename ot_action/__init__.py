@@ -16,6 +16,8 @@ from ot_action.paper.penalized import PenalizedTransport, penalized_transport
 from ot_action.transports.exact import transport
 from ot_action.transports.result import Transport
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Barycenter",
     "Clustering",
