@@ -59,7 +59,6 @@ constraints: setup
 
 clean:
 	rm -rf _build
-	find ot_action -name '*.nb[ci]' -delete
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed; name one with PYTHON=...")'

@@ -5,14 +5,13 @@ import sys
 import warnings
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+from ot_action._arrays import Array
+
 Columns = tuple[Hashable, ...] | None
 
 MAX_MEMORY = 4e9
@@ -34,17 +33,6 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def frozen(array: Any) -> Array:
-    result = np.array(array, dtype=float, order="C")
-    result.flags.writeable = False
-    return result
-
-
-def totals(group: Indices, values: Array, size: int) -> Array:
-    """The sum of `values` in each of `size` groups."""
-    return np.asarray(np.bincount(group, values, size), dtype=float)
 
 
 def as_floats(value: Any, name: str) -> Array:
@@ -86,6 +74,41 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} is {value}; it must be at least {least}.")
     return int(value)
+
+
+def as_tolerance(value: Any) -> float:
+    tol = as_number(value, "tol")
+    if tol >= 1:
+        raise ValueError(f"tol is {tol:g}; it is a fraction of the cost, so pass less than 1.")
+    return tol
+
+
+def as_times(t: Any) -> Array:
+    """Fractions of the way along a path."""
+    times = as_floats(t, "t")
+    if (np.abs(times - 0.5) > 0.5 + 1e-12).any():
+        raise ValueError("t has values outside [0, 1]; a path runs from t = 0 to t = 1.")
+    return times
+
+
+def check_choice(value: object, name: str, choices: Any) -> None:
+    """`choices` is a `Literal` type of strings."""
+    allowed = get_args(choices)
+    if not (isinstance(value, str) and value in allowed):
+        raise ValueError(f"{name} is {value!r}; pass {' or '.join(map(repr, allowed))}.")
+
+
+class Default(int):
+    """A default value, which can be told from the same number passed on purpose."""
+
+
+def iteration_limit(max_iter: Any, alias: str, aliased: Any) -> tuple[int, str]:
+    """The limit, passed as `max_iter` or under its `alias`, and the name that the caller used."""
+    if isinstance(aliased, Default):
+        return as_count(max_iter, "max_iter"), "max_iter"
+    if not isinstance(max_iter, Default):
+        raise TypeError(f"{alias} is another name for max_iter; pass only one of them.")
+    return as_count(aliased, alias), alias
 
 
 def columns_of(*tables: Any) -> Columns:

@@ -66,13 +66,18 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    stream = sys.stderr
+    return stream is not None and (
+        stream.isatty() or type(stream).__module__.startswith("ipykernel")
+    )
+
+
 @contextmanager
 def progress(total: int | None, unit: str = "geodesics") -> Iterator[Advance]:
     """A counter that shows after two seconds, in a terminal or a notebook only."""
-    watched = sys.stderr is not None and (
-        sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
-    )
-    if not watched:
+    if not is_watched():
         yield lambda _: None
         return
     from tqdm import tqdm

@@ -7,7 +7,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from ot_action._checks import Array
+from ot_action._arrays import Array
 
 _DOMAIN_ERRORS = (ValueError, ArithmeticError)
 _ONE_AT_A_TIME = threading.RLock()  # a user's function need not be thread-safe

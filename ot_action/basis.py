@@ -7,7 +7,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, as_count, as_floats, frozen
+from ot_action._arrays import Array, frozen
+from ot_action._checks import as_count, as_floats
 
 __all__ = ["chebyshev_basis", "gauss_legendre"]
 

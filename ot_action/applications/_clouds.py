@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ot_action._checks import Array, Columns
+from ot_action._arrays import Array
+from ot_action._checks import Columns
 from ot_action.geodesics.pairs import columns_for, endpoints
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 

@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ot_action._arrays import Array, Indices, Mask
 from ot_action._checks import (
-    Array,
     ConvergenceWarning,
-    Indices,
-    Mask,
     OutlierWarning,
     as_count,
     as_number,

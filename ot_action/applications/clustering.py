@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, Indices, as_count
+from ot_action._arrays import Array, Indices
+from ot_action._checks import as_count
 from ot_action.applications._clouds import as_clouds
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.paper.penalized import penalized_transport

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices
-from ot_action._compiled import kernel, subroutine
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import compiled, subroutine
 from ot_action.densities._rough_sum import as_features
 from ot_action.densities.base import LogJet
 
@@ -142,7 +142,7 @@ def _gather(
     return count, top
 
 
-@kernel
+@compiled
 def _sum_directly(
     blocks: Blocks, points: Array, rows: Indices, value: Array, slope: Array, curvature: Array
 ) -> None:
@@ -217,7 +217,7 @@ def _expand(blocks: Blocks, centre: Array, cell: Array) -> bool:
     return True
 
 
-@kernel
+@compiled
 def _sum_by_cells(
     blocks: Blocks,
     corner: Array,

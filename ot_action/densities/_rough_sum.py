@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ot_action._checks import Array
-from ot_action._compiled import kernel, subroutine
+from ot_action._arrays import Array
+from ot_action._compiled import compiled, subroutine
 
 Singles = NDArray[np.float32]
 
@@ -23,7 +23,7 @@ def as_features(centres: Array, log_weights: Array) -> Singles | None:
     return features
 
 
-@kernel
+@compiled
 def rough_sum(features: Singles, points: Array) -> tuple[Array, Array]:
     """The logarithm of the sum, and its gradient."""
     (n, dim), (height, size) = points.shape, features.shape

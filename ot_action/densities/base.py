@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, Columns, as_locations, as_points
+from ot_action._arrays import Array
+from ot_action._checks import Columns, as_locations, as_points
 
 Seed = np.random.Generator | int | None
 LogJet = tuple[Array, Array, Array]  # log density, its gradient and its Hessian

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, as_number, as_points, as_weights, columns_of
+from ot_action._arrays import Array
+from ot_action._checks import as_number, as_points, as_weights, columns_of
 from ot_action.densities.mixture import GaussianMixture
 
 

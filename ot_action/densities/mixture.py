@@ -5,17 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import (
-    Array,
-    Mask,
-    as_count,
-    as_floats,
-    as_points,
-    as_weights,
-    columns_of,
-    frozen,
-)
-from ot_action._compiled import kernel
+from ot_action._arrays import Array, Mask, frozen
+from ot_action._checks import as_count, as_floats, as_points, as_weights, columns_of
+from ot_action._compiled import compiled
 from ot_action.densities._kernel_sum import NEGLIGIBLE, KernelSum
 from ot_action.densities._rough_sum import rough_sum
 from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
@@ -176,7 +168,7 @@ def is_positive_definite(matrices: Array) -> Mask:
     return symmetric & (lowest > 1e-14)
 
 
-@kernel
+@compiled
 def _mix(
     means: Array,
     precisions: Array,

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ot_action._checks import Array, as_count, as_floats, as_number
-from ot_action._compiled import kernel, subroutine, unrolled
+from ot_action._arrays import Array
+from ot_action._checks import as_count, as_floats, as_number
+from ot_action._compiled import compiled, static_dim, subroutine
 from ot_action.basis import gauss_legendre
 from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
 from ot_action.densities.mixture import GaussianMixture
@@ -97,7 +98,7 @@ class Ring(CompiledDensity):
 
     def _fill(self, points: Array, jet: LogJet) -> None:
         if self._mixture is None:
-            _full_ring(unrolled(self.dim), self.sigma, self.radius, points, *jet)
+            _full_ring(static_dim(self.dim), self.sigma, self.radius, points, *jet)
         else:
             self._mixture._fill(points - self._mixture._origin, jet)
 
@@ -126,7 +127,7 @@ def _bessel(z: Array, logarithm: Array, ratio: Array) -> None:
         logarithm[i], ratio[i] = math.log(zeroth) - z[i], first / (2 * zeroth)
 
 
-@kernel
+@compiled
 def _full_ring(
     plane: tuple[int, ...],
     sigma: float,

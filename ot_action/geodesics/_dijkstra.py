@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ot_action._checks import Array, Indices
-from ot_action._compiled import kernel
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import compiled
 
 
-@kernel
+@compiled
 def search_from(
     sources: Indices,
     first: NDArray[np.uint32],

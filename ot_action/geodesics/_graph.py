@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from scipy.sparse import coo_array
 
-from ot_action._checks import Array, Indices
-from ot_action._compiled import kernel
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import compiled
 from ot_action.geodesics import _waypoints
 from ot_action.geodesics._dijkstra import search_from
 from ot_action.geodesics._paths import offsets
@@ -179,7 +179,7 @@ def graph_for(L: BaseLagrangian, endpoints: Array) -> Graph | None:
     return graph if len(graph.points) else None
 
 
-@kernel
+@compiled
 def _integrate(norm: Array, panels: Indices, tail: Array, inside: Array, head: Array) -> Array:
     """Integrate exp(log price), taken as a parabola on each panel; exact for steep exponentials."""
     lengths, at = np.empty(len(norm)), 0
@@ -199,7 +199,7 @@ def _integrate(norm: Array, panels: Indices, tail: Array, inside: Array, head: A
     return lengths
 
 
-@kernel
+@compiled
 def _relative_neighbours(gaps: Array, order: Indices) -> Array:
     """Pairs with no third point closer to both: the narrow crossings between clusters."""
     linked = np.zeros(gaps.shape)

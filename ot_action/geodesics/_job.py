@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices
+from ot_action._arrays import Array, Indices
 from ot_action.geodesics._graph import Graph
 from ot_action.geodesics._newton import at_nodes
 from ot_action.geodesics._paths import Paths

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices, Mask
-from ot_action._compiled import kernel, subroutine, unrolled
+from ot_action._arrays import Array, Indices, Mask
+from ot_action._compiled import compiled, static_dim, subroutine
 from ot_action.basis import Lobatto
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics._plane import Systems, copy_band, copy_frames, piece_systems, solve
@@ -72,7 +72,7 @@ def at_nodes(L: BaseLagrangian, paths: Paths) -> tuple[Array, Array, Array]:
 
 def _plane(L: BaseLagrangian) -> tuple[int, ...]:
     """The kernels' special case is an isotropic length in the plane: one unknown to a node."""
-    return unrolled(L.dim) if L._isotropic else ()
+    return static_dim(L.dim) if L._isotropic else ()
 
 
 def _at_rest(paths: Paths) -> State:
@@ -83,7 +83,7 @@ def _at_rest(paths: Paths) -> State:
     return State(*per_path, step, value, size, gain, np.ones(pieces), np.zeros(pieces, bool), price)
 
 
-@kernel
+@compiled
 def _trial_points(
     plane: tuple[int, ...], paths: Paths, derivative: Array, active: Indices, state: State
 ) -> tuple[Array, Array, Array]:
@@ -117,7 +117,7 @@ def _trial_points(
     return v, w, scale
 
 
-@kernel
+@compiled
 def _advance(
     plane: tuple[int, ...],
     is_length: bool,

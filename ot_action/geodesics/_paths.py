@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices, Mask
-from ot_action._compiled import kernel, subroutine
+from ot_action._arrays import Array, Indices, Mask
+from ot_action._compiled import compiled, subroutine
 from ot_action.basis import Lobatto, lobatto
 
 SOLVE_DEGREE, CHECK_DEGREE = 6, 8
@@ -126,7 +126,7 @@ def transform(matrix: Array, nodes: Array) -> Array:
     return result
 
 
-@kernel
+@compiled
 def _speeds(nodes: Array, derivative: Array) -> Array:
     pieces, count, dim = nodes.shape
     speeds, slopes = np.empty((pieces, count)), transform(derivative, nodes)
@@ -139,7 +139,7 @@ def _speeds(nodes: Array, derivative: Array) -> Array:
     return speeds
 
 
-@kernel
+@compiled
 def _cut(
     first: Indices, measure: Array, splits: Indices, ends: float, rule: Array
 ) -> tuple[Array, Array]:
@@ -166,7 +166,7 @@ def _cut(
     return fractions, shares
 
 
-@kernel
+@compiled
 def _locate(
     first: Indices,
     nodes: Array,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices
-from ot_action._compiled import kernel, subroutine
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import compiled, subroutine
 from ot_action.basis import Lobatto
 from ot_action.geodesics._paths import Paths
 from ot_action.lagrangians.base import Jet
@@ -28,7 +28,7 @@ class Systems(NamedTuple):
     reduced: Array  # by node and column, after `_eliminate`
 
 
-@kernel
+@compiled
 def piece_systems(paths: Paths, rule: Lobatto, active: Indices, v: Array, jet: Jet) -> Systems:
     """The system of every piece of the active paths, from a `_priced` jet."""
     places, weights, count = rule.nodes, rule.weights, len(rule.weights)

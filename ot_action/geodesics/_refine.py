@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices, Mask
+from ot_action._arrays import Array, Indices, Mask
 from ot_action.geodesics._newton import (
     DISTORTED,
     FLAT,

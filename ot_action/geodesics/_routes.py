@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ot_action._checks import Array, Indices, Mask
-from ot_action._compiled import kernel, subroutine
+from ot_action._arrays import Array, Indices, Mask
+from ot_action._compiled import compiled, subroutine
 from ot_action.geodesics._graph import Access, Graph
 from ot_action.geodesics._paths import Paths, offsets, polylines
 
@@ -127,7 +127,7 @@ def _direct_lengths(
     return direct
 
 
-@kernel
+@compiled
 def _fields(distance: Array, nodes: Indices, lengths: Array) -> Array:
     """Distance from each endpoint, by way of its own nodes, to every column of `distance`."""
     fields, last = np.empty((len(nodes), distance.shape[1])), nodes.shape[1] - 1
@@ -170,7 +170,7 @@ def _trace(
     return count
 
 
-@kernel
+@compiled
 def _search(
     distance: Array,
     previous: NDArray[np.int32],

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ot_action._checks import Array, Indices
+from ot_action._arrays import Array, Indices
 from ot_action.basis import gauss_legendre
 from ot_action.geodesics._newton import relax
 from ot_action.geodesics._paths import CHECK_DEGREE, SOLVE_DEGREE, Paths, offsets, polylines

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ot_action._checks import Array
+from ot_action._arrays import Array
 from ot_action._compiled import subroutine
 from ot_action.lagrangians.base import Jet
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices
-from ot_action._compiled import kernel, subroutine
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import compiled, subroutine
 from ot_action.geodesics._paths import Paths, offsets, polylines
 from ot_action.lagrangians.base import BaseLagrangian
 
@@ -70,7 +70,7 @@ def pull_taut(L: BaseLagrangian, lines: Paths, width: float) -> Strings:
     return strings
 
 
-@kernel
+@compiled
 def _pull(
     strings: Strings,
     width: float,

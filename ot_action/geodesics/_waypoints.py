@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._checks import Array, Indices
-from ot_action._compiled import kernel
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import compiled
 from ot_action.densities.base import Skeleton
 
 MAX_SEARCH_DIM = 3  # above this, space is too large to fill with nodes
@@ -102,7 +102,7 @@ def thin(pool: Array, price: Array, radius: Array, rank: int, limit: int) -> tup
         growth *= max((len(kept) / limit) ** (1 / rank), 1.05)
 
 
-@kernel
+@compiled
 def _clear_balls(
     points: Array, order: Indices, radius: Array, low: Indices, high: Indices
 ) -> Indices:

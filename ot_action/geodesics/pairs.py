@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ot_action._arrays import Array
 from ot_action._checks import (
     MAX_MEMORY,
-    Array,
     Columns,
     align_columns,
     as_locations,

@@ -6,7 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, as_floats
+from ot_action._arrays import Array
+from ot_action._checks import as_floats
 from ot_action.geodesics._paths import Paths
 
 Clock = Literal["time", "arclength"]

@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ot_action._checks import Array, Indices, as_count, as_number, warn
+from ot_action._arrays import Array, Indices
+from ot_action._checks import as_count, as_number, warn
 from ot_action._parallel import Advance, count_workers, run
 from ot_action.geodesics._graph import Graph, graph_for
 from ot_action.geodesics._job import Job, Solved

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, Columns, as_locations
+from ot_action._arrays import Array
+from ot_action._checks import Columns, as_locations
 from ot_action.densities.base import Skeleton
 
 

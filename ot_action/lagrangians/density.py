@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ot_action._checks import Array, as_number
-from ot_action._compiled import kernel, unrolled
+from ot_action._arrays import Array
+from ot_action._checks import as_number
+from ot_action._compiled import compiled, static_dim
 from ot_action.densities.adapters import as_density
 from ot_action.densities.base import BaseDensity
 from ot_action.lagrangians.base import BaseLagrangian, Jet
@@ -99,13 +100,13 @@ class DensityLagrangian(BaseLagrangian):
             value, slope, curvature = self.density._jet(w, scale)
         # The kernel turns the density's three arrays into the jet's, in place.
         log_floor = math.log(self.floor) if self.floor else -np.inf
-        _price(unrolled(dim), self.alpha / 2, log_floor, v, value, slope, curvature)
+        _price(static_dim(dim), self.alpha / 2, log_floor, v, value, slope, curvature)
         return Jet(value, slope[:0], slope, curvature[:0], curvature[:0], curvature)
 
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
         vv, vw = np.empty((2, *v.shape, self.dim))
         jet = self._priced(v, w, scale)._replace(v=np.empty_like(v), vv=vv, vw=vw)
-        _complete(unrolled(self.dim), v, *jet)
+        _complete(static_dim(self.dim), v, *jet)
         return jet
 
     def _check_endpoints(self, points: Array, name: str) -> None:
@@ -138,7 +139,7 @@ def _automatic_alpha(density: BaseDensity) -> float:
     return min(1.0, 1 / float(values.std()))
 
 
-@kernel
+@compiled
 def _price(
     plane: tuple[int, ...],
     power: float,
@@ -170,7 +171,7 @@ def _price(
             part[k] *= -power
 
 
-@kernel
+@compiled
 def _complete(
     plane: tuple[int, ...],
     v: Array,

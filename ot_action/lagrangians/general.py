@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, as_count
+from ot_action._arrays import Array
+from ot_action._checks import as_count
 from ot_action._user_function import UserFunction, difference_steps, differences
 from ot_action.densities.base import guide_skeleton
 from ot_action.lagrangians.base import BaseLagrangian, Jet

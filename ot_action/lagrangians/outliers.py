@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ot_action._checks import Array, OutlierWarning, warn
+from ot_action._arrays import Array
+from ot_action._checks import OutlierWarning, warn
 from ot_action.densities.kernel import KernelDensity
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian, typical_log_densities

@@ -12,7 +12,8 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from ot_action._checks import Array, ConvergenceWarning, OutlierWarning, frozen
+from ot_action._arrays import Array, frozen
+from ot_action._checks import ConvergenceWarning, OutlierWarning
 from ot_action.basis import chebyshev_basis, gauss_legendre
 from ot_action.geodesics.pairs import geodesic
 from ot_action.geodesics.result import Geodesic

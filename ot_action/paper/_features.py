@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ot_action._checks import Array, Indices
+from ot_action._arrays import Array, Indices
 
 NARROWEST = 1e-4  # bump, in radii of the sample
 

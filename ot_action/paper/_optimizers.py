@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._checks import Array
+from ot_action._arrays import Array
 from ot_action.paper._family import Action, ends
 from ot_action.paper.penalty import Penalty
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from ot_action._checks import Array, Indices
+from ot_action._arrays import Array, Indices
 from ot_action.geodesics.pairs import cost_matrix
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.paper._family import ROUGH, guessing

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, Columns, as_floats, as_points
+from ot_action._arrays import Array
+from ot_action._checks import Columns, as_floats, as_points
 from ot_action.geodesics.result import Clock
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.paper._family import best_clock, design

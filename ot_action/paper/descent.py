@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, as_count, as_floats, as_number, as_points, frozen, warn
+from ot_action._arrays import Array, frozen
+from ot_action._checks import as_count, as_floats, as_number, as_points, warn
 from ot_action.basis import chebyshev_basis, gauss_legendre, tabulated_basis
 from ot_action.geodesics.pairs import columns_for
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian

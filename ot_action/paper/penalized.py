@@ -9,7 +9,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import MAX_MEMORY, Array, as_count, check_memory, warn
+from ot_action._arrays import Array
+from ot_action._checks import MAX_MEMORY, as_count, check_memory, warn
 from ot_action.geodesics.pairs import columns_for, endpoints
 from ot_action.geodesics.result import Geodesic
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian

@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import Array, as_count, as_number, as_points, columns_of
+from ot_action._arrays import Array
+from ot_action._checks import as_count, as_number, as_points, columns_of
 from ot_action.paper._features import Features, radius
 
 __all__ = ["Penalty"]

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.integrate import DOP853, DenseOutput, OdeSolution
 from scipy.special import expit
 
-from ot_action._checks import Array, as_count, as_number, as_points, warn
+from ot_action._arrays import Array
+from ot_action._checks import as_count, as_number, as_points, warn
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.paper.descent import _as_times, _one_pair
 

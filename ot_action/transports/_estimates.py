@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ot_action._checks import Array, Indices, Mask, totals
-from ot_action._compiled import kernel
+from ot_action._arrays import Array, Indices, Mask, totals
+from ot_action._compiled import compiled
 from ot_action.geodesics.solver import Solver
 from ot_action.transports._ranking import distinct, insert
 from ot_action.transports._rough import BLOCK_ENTRIES, RANGE, rough_lengths
@@ -157,7 +157,7 @@ def _fit(
     return shifts, reach**2 * (1 / weights[0][groups[0]] + 1 / weights[1][groups[1]])
 
 
-@kernel
+@compiled
 def _price(
     rough: NDArray[np.float32],
     source: Side,

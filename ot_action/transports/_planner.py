@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
-from ot_action._checks import Array, Indices
+from ot_action._arrays import Array, Indices
 from ot_action.geodesics.pairs import all_costs
 from ot_action.geodesics.solver import NO_MISSES, Misses, Solver, merge_misses
 from ot_action.transports._rough import has_rough_lengths

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ot_action._checks import Array, Indices
-from ot_action._compiled import kernel, subroutine
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import compiled, subroutine
 
 
 def distinct(*keys: Indices) -> Indices:
@@ -19,7 +19,7 @@ def lowest(group: Indices, score: Array, size: int, count: int) -> Indices:
     return where
 
 
-@kernel
+@compiled
 def _rank(group: Indices, score: Array, best: Array, where: Indices) -> None:
     for k in range(len(group)):
         if score[k] < best[group[k], -1]:

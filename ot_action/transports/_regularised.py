@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from scipy.sparse import coo_array
 
-from ot_action._checks import Array
+from ot_action._arrays import Array
 from ot_action.transports._simplex import Plan, simplex
 
 MAX_WORK = 4e9  # iterations times entries

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ot_action._checks import Array
+from ot_action._arrays import Array
 from ot_action._parallel import count_workers, run
 from ot_action.geodesics._routes import estimate_lengths
 from ot_action.geodesics.solver import Solver

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from scipy.sparse import coo_array
 
-from ot_action._checks import Array, Indices, Mask, totals
+from ot_action._arrays import Array, Indices, Mask, totals
 from ot_action.geodesics.solver import Solver
 from ot_action.transports._estimates import Estimates
 from ot_action.transports._ranking import distinct, lowest

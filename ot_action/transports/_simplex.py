@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
-from ot_action._checks import Array, Indices, totals
+from ot_action._arrays import Array, Indices, totals
 
 DUST = 1e-10  # a flow this small beside both its points' masses is rounding
 SCALE_GAP = 1e-5  # entries this much cheaper than the dearest get a solve of their own

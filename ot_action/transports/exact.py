@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from ot_action._checks import MAX_MEMORY, as_number, as_weights, check_memory, totals, warn
+from ot_action._arrays import totals
+from ot_action._checks import MAX_MEMORY, as_number, as_weights, check_memory, warn
 from ot_action._parallel import progress
 from ot_action.geodesics.pairs import columns_for, endpoints
 from ot_action.geodesics.solver import Solver

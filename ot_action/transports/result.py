@@ -9,7 +9,8 @@ import scipy
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from ot_action._checks import Array, Columns, Indices, as_floats, check_memory
+from ot_action._arrays import Array, Indices
+from ot_action._checks import Columns, as_floats, check_memory
 from ot_action._parallel import progress
 from ot_action.geodesics.pairs import endpoints, path_bytes
 from ot_action.geodesics.result import Clock, Geodesic

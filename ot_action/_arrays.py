@@ -1,0 +1,47 @@
+"""Array types, and small jobs that several folders share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+TINY = 1e-300  # keeps a zero out of a denominator or a logarithm
+
+
+def frozen(array: Any) -> Array:
+    result = np.array(array, dtype=float, order="C")
+    result.flags.writeable = False
+    return result
+
+
+def totals(group: Indices, values: Array, size: int) -> Array:
+    """The sum of `values` in each of `size` groups."""
+    return np.asarray(np.bincount(group, values, size), dtype=float)
+
+
+def offsets(sizes: Indices) -> Indices:
+    """Where each run begins when runs of these sizes lie end to end, then where the last ends."""
+    first = np.zeros(len(sizes) + 1, dtype=np.int64)
+    sizes.cumsum(out=first[1:])
+    return first
+
+
+def take_runs(first: Indices, rows: Indices) -> tuple[Indices, Indices]:
+    """The `offsets` of the runs ``first[row]:first[row + 1]`` for these rows, and their entries."""
+    sizes = first[rows + 1] - first[rows]
+    own = offsets(sizes)
+    return own, np.arange(own[-1]) + (first[rows] - own[:-1]).repeat(sizes)
+
+
+def farthest_first(points: Array, count: int, seed: int) -> Indices:
+    """Up to `count` distinct rows, from `seed` on, each as far as can be from those before it."""
+    rows, gaps = [seed], ((points - points[seed]) ** 2).sum(axis=1)
+    while len(rows) < count and gaps.max() > 0:
+        rows.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, ((points - points[rows[-1]]) ** 2).sum(axis=1))
+    return np.array(rows[:count], dtype=np.int64)
