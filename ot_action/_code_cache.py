@@ -22,7 +22,7 @@ from numba.misc.appdirs import AppDirs
 
 PACKAGE = Path(__file__).resolve().parent
 DIGEST_LENGTH = 16  # hexadecimal digits: no clash by chance, in a name short enough for Windows
-_CONFIG: Any = numba.config  # its names are made at run time
+NUMBA_CONFIG: Any = numba.config  # its names are made at run time
 
 
 def _digest(data: bytes) -> str:
@@ -39,10 +39,23 @@ def cache_folders() -> list[Path]:
     if not _SOURCES:  # in an archive, nothing would show an upgrade
         return []
     own = f"ot_action-{_digest(os.fsencode(PACKAGE))}"
-    if chosen := _CONFIG.CACHE_DIR:
+    if chosen := NUMBA_CONFIG.CACHE_DIR:
         return [Path(chosen) / own]
     users = Path(AppDirs("numba", appauthor=False).user_cache_dir)  # relative if there is no home
     return [PACKAGE / "__pycache__", *([users / own] if users.is_absolute() else [])]
+
+
+def is_empty_and_writable() -> bool:
+    """Whether nothing is cached for this source yet, but can be."""
+    is_writable = False
+    for folder in cache_folders():
+        with suppress(OSError):
+            if any(folder.glob(f"{SOURCE_STAMP}-*.nbc")):
+                return False
+            if not is_writable:
+                folder.mkdir(parents=True, exist_ok=True)
+                is_writable = os.access(folder, os.W_OK)
+    return is_writable
 
 
 class CodeCache(caching.NullCache):
@@ -74,7 +87,7 @@ class CodeCache(caching.NullCache):
 
     def _entry(self, signature: Any, codegen: Any) -> str:
         tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-        settings = _CONFIG.OPT, _CONFIG.BOUNDSCHECK
+        settings = NUMBA_CONFIG.OPT, NUMBA_CONFIG.BOUNDSCHECK
         key = self._name, str(signature), codegen.magic_tuple(), tools, settings
         return f"{SOURCE_STAMP}-{_digest(repr(key).encode())}.nbc"
 

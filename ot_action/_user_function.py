@@ -9,6 +9,9 @@ import numpy as np
 
 from ot_action._arrays import Array
 
+STEP = 1e-4  # of a scale: the fourth root of rounding, which suits second differences
+DEFAULT_SCALE = 0.05  # where no path gives one; it suits features of about unit size
+LEAST_STEP = 256  # spacings of float64, so that a step still has digits of its own
 _DOMAIN_ERRORS = (ValueError, ArithmeticError)
 _ONE_AT_A_TIME = threading.RLock()  # a user's function need not be thread-safe
 
@@ -79,7 +82,8 @@ class UserFunction:
         )
 
     def _checked(self, arguments: Any, leading: tuple[int, ...]) -> Array:
-        result = np.asarray(self.function(*(a.copy() for a in arguments)), dtype=float)
+        # Copies both ways, as either side may write to what it is handed.
+        result = np.array(self.function(*(a.copy() for a in arguments)), dtype=float, order="C")
         wanted = leading + self.shape
         if result.shape != wanted and not result.size == np.prod(wanted) == 1:
             raise TypeError(
@@ -111,8 +115,8 @@ class UserFunction:
 def difference_steps(points: Array, scale: Array | None) -> Array:
     """Steps for `differences`: a small part of `scale`, and exact in floating point."""
     if scale is None:
-        scale = np.full((1, 1), 0.05)
-    step = np.maximum(1e-4 * scale, np.maximum(256 * np.spacing(np.abs(points)), 1e-150))
+        scale = np.full((1, 1), DEFAULT_SCALE)
+    step = np.maximum(STEP * scale, np.maximum(LEAST_STEP * np.spacing(np.abs(points)), 1e-150))
     return (points + step) - points
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array, Indices
-from ot_action._checks import as_count
+from ot_action._checks import as_count, as_tolerance, check_choice
+from ot_action._parallel import count_workers
 from ot_action.applications._clouds import as_clouds
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.paper.penalized import penalized_transport
@@ -46,6 +47,7 @@ def distance_matrix(
     clouds: Sequence[ArrayLike],
     *,
     method: Method = "exact",
+    tol: float | None = None,
     n_jobs: int | None = -1,
 ) -> Array:
     """The transport cost from every cloud to every other.
@@ -56,6 +58,8 @@ def distance_matrix(
     clouds : list of array_like, each of shape (n_k, d)
     method : {"exact", "penalized"}
         Use `transport` or `penalized_transport`.
+    tol : float, optional
+        Passed to that function. By default, its own.
     n_jobs : int or None
         As in `geodesic`.
 
@@ -64,18 +68,27 @@ def distance_matrix(
     ndarray, shape (len(clouds), len(clouds))
         Costs, not their square roots. For the first two kinds of `L` the matrix is symmetric
         with a zero diagonal; for a `Lagrangian` every entry is solved.
+
+    Examples
+    --------
+    >>> L = ota.DensityLagrangian(ota.Gaussian([0], 1), alpha=0)
+    >>> ota.distance_matrix(L, [[0, 1], [2, 3]]).round(3)
+    array([[0., 2.],
+           [2., 0.]])
     """
     points, _ = as_clouds(L, clouds)
-    if method not in ("exact", "penalized"):
-        raise ValueError(f"method is {method!r}; pass 'exact' or 'penalized'.")
+    check_choice(method, "method", Method)
+    count_workers(n_jobs)
+    solve = transport if method == "exact" else penalized_transport
+    options: dict[str, Any] = {"n_jobs": n_jobs} | (
+        {} if tol is None else {"tol": as_tolerance(tol)}
+    )
     costs = np.zeros((len(points), len(points)))
     for g, h in np.ndindex(costs.shape):
-        if L._quadratic and g >= h:
+        if L._symmetric and g >= h:
             costs[g, h] = costs[h, g]
-        elif method == "exact":
-            costs[g, h] = transport(L, points[g], points[h], n_jobs=n_jobs).cost
         else:
-            costs[g, h] = penalized_transport(L, points[g], points[h]).cost
+            costs[g, h] = solve(L, points[g], points[h], **options).cost
     return costs
 
 
@@ -85,13 +98,14 @@ def cluster(
     n_clusters: int,
     *,
     method: Method = "exact",
+    tol: float | None = None,
     n_jobs: int | None = -1,
 ) -> Clustering:
     """Group clouds by average linkage on their transport costs, as Wang and Tabak do.
 
     Parameters
     ----------
-    L, clouds, method, n_jobs
+    L, clouds, method, tol, n_jobs
         As in `distance_matrix`. Costs that differ by direction are averaged.
     n_clusters : int
         The number of groups.
@@ -99,11 +113,17 @@ def cluster(
     Returns
     -------
     Clustering
+
+    Examples
+    --------
+    >>> L = ota.DensityLagrangian(ota.Gaussian([0], 4))
+    >>> ota.cluster(L, [[-2, -1], [1, 2], [-2, -1.5], [1, 2.5]], 2).labels
+    array([0, 1, 0, 1])
     """
     points, _ = as_clouds(L, clouds)
     if as_count(n_clusters, "n_clusters") > len(points):
         raise ValueError(f"n_clusters is {n_clusters}; it cannot exceed the {len(points)} clouds.")
-    distances = distance_matrix(L, points, method=method, n_jobs=n_jobs)
+    distances = distance_matrix(L, points, method=method, tol=tol, n_jobs=n_jobs)
     if len(points) == 1:
         return Clustering(np.zeros(1, dtype=np.int64), np.empty((0, 4)), distances)
     between = (distances + distances.T)[np.triu_indices(len(points), 1)] / 2

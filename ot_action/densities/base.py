@@ -34,6 +34,7 @@ class BaseDensity(ABC):
     _origin: Array
     _columns: Columns = None
     _terms = 1  # summed in one evaluation; sizes the chunks of work
+    _smoothing = "widen the density"  # how a user makes it less sharp
 
     def log_density(self, w: ArrayLike) -> Array:
         """Logarithm of the density: points of shape ``(..., d)`` give shape ``(...)``."""
@@ -54,7 +55,7 @@ class BaseDensity(ABC):
     @abstractmethod
     def _log(self, points: Array) -> Array: ...
 
-    def _rough(self, points: Array, sloped: bool) -> tuple[Array, Array]:
+    def _approximate(self, points: Array, sloped: bool) -> tuple[Array, Array]:
         """Log density to three digits or more and, if `sloped`, its gradient."""
         return self._jet(points, None)[:2] if sloped else (self._log(points), points[:0])
 
@@ -63,14 +64,14 @@ class BaseDensity(ABC):
 
 
 def empty_jet(points: Array, *, derivatives: bool) -> LogJet:
-    """Room for a kernel's results. Kernels skip the derivatives when those have no rows."""
+    """Room for a compiled function's results. It skips the derivatives if those have no rows."""
     n, dim = points.shape
     rows = n if derivatives else 0
     return np.empty(n), np.empty((rows, dim)), np.empty((rows, dim, dim))
 
 
 class CompiledDensity(BaseDensity):
-    """A density whose one kernel gives the value with or without its derivatives."""
+    """A density whose one compiled function gives the value with or without its derivatives."""
 
     @abstractmethod
     def _fill(self, points: Array, jet: LogJet) -> None: ...

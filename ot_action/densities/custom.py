@@ -28,6 +28,8 @@ class Density(BaseDensity):
         Points that good routes pass near, such as samples. The route search runs through them.
     """
 
+    _smoothing = "make log_density smoother"
+
     def __init__(
         self,
         log_density: Callable[[Array], ArrayLike],
@@ -51,7 +53,7 @@ class Density(BaseDensity):
     def _log(self, points: Array) -> Array:
         return self._function(points)
 
-    def _rough(self, points: Array, sloped: bool) -> tuple[Array, Array]:
+    def _approximate(self, points: Array, sloped: bool) -> tuple[Array, Array]:
         if not sloped:
             return self._function(points), points[:0]
         if self._gradient is not None:

@@ -10,6 +10,10 @@ from ot_action._arrays import Array
 from ot_action._checks import as_number, as_points, as_weights, columns_of
 from ot_action.densities.mixture import GaussianMixture
 
+PROBES = 5000  # samples whose neighbours are searched: plenty for one quantile
+COVERED = 0.9  # share of the samples that must reach their neighbours; the rest may be strays
+REACH = 3  # bandwidths, within which a kernel still counts
+
 
 class KernelDensity(GaussianMixture):
     """A Gaussian kernel density estimate.
@@ -25,7 +29,15 @@ class KernelDensity(GaussianMixture):
         the size of the holes between them.
     weights : array_like, shape (n,), optional
         Non-negative, and normalised for you. Equal by default.
+
+    Examples
+    --------
+    >>> rho = ota.KernelDensity([[-1.0], [1.0]], bandwidth=1)
+    >>> print(f"{np.exp(rho.log_density([0.0])):.4f}")
+    0.2420
     """
+
+    _smoothing = "widen the bandwidth"
 
     def __init__(
         self, points: ArrayLike, bandwidth: float | None = None, weights: ArrayLike | None = None
@@ -54,7 +66,9 @@ def _path_bandwidth(points: Array, weights: Array) -> float:
     masses = np.bincount(which.ravel(), weights[weights > 0])
     if len(places) < 2:
         raise ValueError("points has one distinct point, which gives no scale; pass a bandwidth.")
-    stride = math.ceil(len(places) / 5000)
+    stride = math.ceil(len(places) / PROBES)
     rank = min(round(math.sqrt(len(places))), len(places) - 1)
     reach = scipy.spatial.KDTree(places).query(places[::stride], [rank + 1])[0][:, 0]
-    return float(np.quantile(reach, 0.9, weights=masses[::stride], method="inverted_cdf")) / 3
+    return (
+        float(np.quantile(reach, COVERED, weights=masses[::stride], method="inverted_cdf")) / REACH
+    )

@@ -7,10 +7,14 @@ from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array, Mask, frozen
 from ot_action._checks import as_count, as_floats, as_points, as_weights, columns_of
-from ot_action._compiled import compiled
-from ot_action.densities._kernel_sum import NEGLIGIBLE, KernelSum
-from ot_action.densities._rough_sum import rough_sum
+from ot_action._compiled import compiled_sums
+from ot_action.densities._blocks import NEGLIGIBLE
+from ot_action.densities._kernel_sum import KernelSum
+from ot_action.densities._single_sum import single_sum
 from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
+
+MAX_TRACED = 500  # components; more than this outline their support by their means alone
+AXIS_STEPS = np.linspace(-3, 3, 25)  # in standard deviations, to where a component has faded
 
 
 class GaussianMixture(CompiledDensity):
@@ -58,7 +62,7 @@ class GaussianMixture(CompiledDensity):
             self._sum = KernelSum(self._centres * self._whiten[0, 0, 0], self._log_heights)
         elif shared:
             self._sum = KernelSum(self._centres @ self._whiten[0].T, self._log_heights)
-        self._terms = 1 if self._sum and self._sum.tabulated else len(self._centres)
+        self._terms = self._sum.terms if self._sum else len(self._centres)
 
     @property
     def covariances(self) -> Array:
@@ -93,21 +97,22 @@ class GaussianMixture(CompiledDensity):
             slope[:] = np.einsum("na,ab->nb", slope, whiten)
             curvature[:] = whiten.T @ curvature @ whiten
 
-    def _rough(self, points: Array, sloped: bool) -> tuple[Array, Array]:
+    def _approximate(self, points: Array, sloped: bool) -> tuple[Array, Array]:
         if self._sum is None or self._sum.features is None:
-            return super()._rough(points, sloped)
+            return super()._approximate(points, sloped)
         whiten = self._whiten[0]
-        value, slope = rough_sum(self._sum.features, points @ whiten.T)
+        value, slope = single_sum(self._sum.features, points @ whiten.T)
         return value, slope @ whiten
 
     def _skeleton(self) -> Skeleton:
         deviations = np.linalg.svd(self._roots, compute_uv=False)
         points = self._centres
-        if not self._isotropic and len(points) <= 500:  # trace each component's long axes
+        if not self._isotropic and len(points) <= MAX_TRACED:  # trace each component's long axes
             variances, axes = np.linalg.eigh(self._roots @ self._roots.swapaxes(1, 2))
             arms = (axes * np.sqrt(variances)[:, None])[..., -2:].swapaxes(1, 2)
-            reach = np.linspace(-3, 3, 25)[:, None, None, None]
-            points = (points[:, None] + reach * arms).reshape(-1, self.dim)
+            points = (points[:, None] + AXIS_STEPS[:, None, None, None] * arms).reshape(
+                -1, self.dim
+            )
         return Skeleton(points, deviations.min(), deviations.max(), self._isotropic)
 
 
@@ -168,7 +173,7 @@ def is_positive_definite(matrices: Array) -> Mask:
     return symmetric & (lowest > 1e-14)
 
 
-@compiled
+@compiled_sums
 def _mix(
     means: Array,
     precisions: Array,
@@ -178,7 +183,7 @@ def _mix(
     slope: Array,
     curvature: Array,
 ) -> None:
-    """A mixture whose components differ in covariance."""
+    """Write the `LogJet` of a mixture whose components differ in covariance."""
     size, dim = means.shape
     pull, exponent = np.empty((size, dim)), np.empty(size)
     for i in range(len(points)):

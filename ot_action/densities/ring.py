@@ -6,17 +6,20 @@ import numpy as np
 
 from ot_action._arrays import Array
 from ot_action._checks import as_count, as_floats, as_number
-from ot_action._compiled import compiled, static_dim, subroutine
+from ot_action._compiled import StaticDim, compiled_sums, static_dim, subroutine
 from ot_action.basis import gauss_legendre
 from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
 from ot_action.densities.mixture import GaussianMixture
 
 # The asymptotic series in 1 / z of I0(z) and I1(z), each times sqrt(2 pi z) exp(-z).
-SERIES_TERMS = 26
+SERIES_FROM, SERIES_TERMS = 20, 26  # from this z on, these many terms give full precision
 _I0_SERIES, _I1_SERIES = (
     np.cumprod([1.0] + [((2 * k - 1) ** 2 - 4 * order) / (8 * k) for k in range(1, SERIES_TERMS)])
     for order in (0, 1)
 )
+PANEL, PANEL_NODES = 8, 32  # standard deviations of an arc, and nodes that sum them in full
+SKELETON_DENSITY = 8  # points to a standard deviation: far closer than the graph's waypoints
+FEWEST_SKELETON, MOST_SKELETON = 16, 20_000  # points: to show a circle, and to bound the work
 
 
 class Ring(CompiledDensity):
@@ -58,8 +61,8 @@ class Ring(CompiledDensity):
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] <= math.tau * (1 + 1e-9):
                 raise ValueError(f"arc is {arc}; pass angles with Z_min < Z_max <= Z_min + 2 pi.")
             self._angles = (float(ends[0]), float(ends[1]))
-            nodes, weights = gauss_legendre(32)
-            panels = math.ceil(self._widths / 8)
+            nodes, weights = gauss_legendre(PANEL_NODES)
+            panels = math.ceil(self._widths / PANEL)
             along = (np.arange(panels)[:, None] + nodes).ravel() / panels
             self._mixture = GaussianMixture(
                 self._centres(along), self._sigma**2, np.tile(weights, panels)
@@ -103,20 +106,21 @@ class Ring(CompiledDensity):
             self._mixture._fill(points - self._mixture._origin, jet)
 
     def _skeleton(self) -> Skeleton:
-        along = np.linspace(0, 1, min(16 + int(8 * self._widths), 20_000))
+        size = min(FEWEST_SKELETON + int(SKELETON_DENSITY * self._widths), MOST_SKELETON)
+        along = np.linspace(0, 1, size)
         return Skeleton(self._centres(along), self.sigma, self.sigma, isotropic=True)
 
 
 @subroutine
 def _bessel(z: Array, logarithm: Array, ratio: Array) -> None:
-    """log(exp(-z) I0(z)) and I1(z) / (z I0(z)); SciPy's cannot be called from cached kernels."""
+    """log(exp(-z) I0(z)) and I1(z) / (z I0(z)); SciPy's cannot be called from cached code."""
     for i in range(len(z)):  # free of branches and calls, so that it vectorises
         zeroth, first, inverse = 0.0, 0.0, 1 / z[i]
         for k in range(SERIES_TERMS - 1, -1, -1):
             zeroth, first = zeroth * inverse + _I0_SERIES[k], first * inverse + _I1_SERIES[k]
         logarithm[i], ratio[i] = zeroth * zeroth * inverse / math.tau, first * inverse / zeroth
     for i in range(len(z)):
-        if not z[i] < 20:
+        if not z[i] < SERIES_FROM:
             logarithm[i] = math.log(logarithm[i]) / 2
             continue
         term, zeroth, first, k = 1.0, 1.0, 1.0, 0
@@ -127,9 +131,9 @@ def _bessel(z: Array, logarithm: Array, ratio: Array) -> None:
         logarithm[i], ratio[i] = math.log(zeroth) - z[i], first / (2 * zeroth)
 
 
-@compiled
+@compiled_sums
 def _full_ring(
-    plane: tuple[int, ...],
+    static: StaticDim,
     sigma: float,
     radius: float,
     points: Array,
@@ -137,7 +141,8 @@ def _full_ring(
     slope: Array,
     curvature: Array,
 ) -> None:
-    dim, precision = len(plane) or points.shape[1], 1 / sigma**2
+    """Write the `LogJet` of the closed form at `points` (n, d)."""
+    dim, precision = len(static) or points.shape[1], 1 / sigma**2
     rate, level = radius * precision, -dim * math.log(math.tau * sigma**2) / 2
     z, ratios = np.empty(len(points)), np.empty(len(points))
     for i in range(len(points)):

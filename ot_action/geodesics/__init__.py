@@ -1,5 +1,5 @@
 """Paths of least action.
 
-`_graph` and `_routes` propose routes, `_refine` turns each into an accurate path by calling
-`_newton` on finer and finer `_paths`, and `solver` runs all this over chunks of pairs.
+`routing` proposes routes, and `refining` turns each into an accurate path. Neither knows the
+other: `_job` joins them for a chunk of pairs, and `solver` shares the chunks among workers.
 """

@@ -1,18 +1,36 @@
 """A batch of piecewise polynomial paths, each with its own number of pieces."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ot_action._arrays import Array, Indices, Mask
-from ot_action._compiled import compiled, subroutine
+from ot_action._arrays import Array, Indices, Mask, offsets, take_runs
+from ot_action._compiled import static_dim
 from ot_action.basis import Lobatto, lobatto
+from ot_action.geodesics import _polynomials
 
-SOLVE_DEGREE, CHECK_DEGREE = 6, 8
-BLOCK = 100
+SOLVE_DEGREE, CHECK_DEGREE = 6, 8  # two apart, since symmetry can hide an odd term
 EVEN = 1.05  # a piece whose rate varies by less than this factor keeps its parameter in a new mesh
+PROBES, PROBE_GROUP = 4, 8  # points a piece at which paths are compared; sizes that go together
+
+
+class States(NamedTuple):
+    """Some of a batch's paths at their nodes: a row for each piece, a column for each node."""
+
+    slot: Indices  # (n,), the row of each of those paths' first piece
+    duration: Array  # (pieces,)
+    v: Array  # (pieces, nodes, d)
+    w: Array
+    speed: Array  # (pieces, nodes)
+    extent: Array  # of the piece along its longest axis, at each of its nodes
+    tangents: Array  # (2, d, pieces): at each end, the mean direction of the two chords there
+
+    def rows(self) -> tuple[Array, Array, Array]:
+        """Velocity, position and scale, as a Lagrangian takes them."""
+        dim = self.v.shape[2]
+        return self.v.reshape(-1, dim), self.w.reshape(-1, dim), self.extent.reshape(-1, 1)
 
 
 class Paths(NamedTuple):
@@ -32,28 +50,48 @@ class Paths(NamedTuple):
         return self.first[1:] - self.first[:-1]
 
     def pieces_of(self, rows: Indices) -> Indices:
-        sizes = self.sizes[rows]
-        return np.arange(sizes.sum()) + np.repeat(self.first[rows] - offsets(sizes)[:-1], sizes)
+        return take_runs(self.first, rows)[1]
 
     def take(self, rows: Indices) -> "Paths":
-        pieces = self.pieces_of(rows)
-        first = offsets(self.sizes[rows])
+        first, pieces = take_runs(self.first, rows)
         nodes = self.nodes.take(pieces, axis=0)  # several times faster than indexing
-        return Paths(self.start[rows], first, nodes, self.duration[pieces])
+        return Paths(self.start.take(rows, axis=0), first, nodes, self.duration[pieces])
 
     def total(self, per_piece: Array | Indices | Mask) -> Array:
         return np.add.reduceat(per_piece, self.first[:-1])
 
-    def spread(self, per_path: Array) -> Array:
-        return np.repeat(per_path, self.sizes, axis=0)
+    def spread(self, per_path: NDArray[Any]) -> NDArray[Any]:
+        return per_path.repeat(self.sizes, axis=0)
+
+    def states(self) -> States:
+        n = len(self.start)
+        return self.trial(np.arange(n), self.nodes, np.zeros(n))
+
+    def trial(self, rows: Indices, step: Array, fraction: Array) -> States:
+        """The paths `rows`, had their nodes moved by each path's `fraction` of `step`."""
+        pieces, (_, count, dim) = self.sizes[rows].sum(), self.nodes.shape
+        states = States(
+            np.empty(len(self.start), dtype=np.int64),
+            np.empty(pieces),
+            np.empty((pieces, count, dim)),
+            np.empty((pieces, count, dim)),
+            np.empty((pieces, count)),
+            np.empty((pieces, count)),
+            np.empty((2, dim, pieces)),
+        )
+        derivative = self.rule.derivative
+        _polynomials.differentiate(static_dim(dim), self, derivative, rows, step, fraction, states)
+        np.sqrt(states.speed, out=states.speed)
+        return states
 
     def speeds(self) -> Array:
         """Euclidean speed at each node, per unit of the piece's own parameter."""
-        return _speeds(self.nodes, self.rule.derivative)
+        slopes = self._transformed(self.rule.derivative)
+        return np.sqrt(np.einsum("rae,rae->re", slopes, slopes).T, order="C")
 
     def steady(self) -> Array:
         """The rate, at each node, of the paths' own parameter."""
-        return np.repeat(self.duration[:, None], self.nodes.shape[1], axis=1)
+        return self.duration[:, None].repeat(self.nodes.shape[1], axis=1)
 
     def sample(self, rate: Array, fractions: Array) -> Array:
         """The points ``(n, len(fractions), d)`` at given fractions of the integral of `rate`."""
@@ -69,21 +107,32 @@ class Paths(NamedTuple):
         A piece with no splits joins the next; the last piece of a path must have some. The
         first and last of a piece's parts are `ends` times as long as the others.
         """
-        first = offsets(splits)[self.first]
+        first, places = offsets(splits)[self.first], lobatto(degree).nodes
+        fractions, duration = np.empty((first[-1], degree + 1)), np.empty(first[-1])
         measure = rate @ self.rule.weights
-        fractions, duration = _cut(self.first, measure, splits, ends, lobatto(degree).nodes)
+        _polynomials.cut(self.first, measure, splits, ends, places, fractions, duration)
         nodes = self.locate(rate, first * (degree + 1), fractions.ravel(), EVEN)
         return Paths(self.start, first, nodes.reshape(*fractions.shape, -1), duration)
 
+    def at_degree(self, rate: Array, degree: int) -> "Paths":
+        return self.remesh(rate, np.ones(len(self.nodes), dtype=np.int64), degree)
+
     def locate(self, rate: Array, wanted: Indices, fractions: Array, even: float = 1.0) -> Array:
-        weights, to_powers = self.rule.weights, self.rule.to_powers
-        return _locate(self.first, self.nodes, rate, weights, to_powers, wanted, fractions, even)
+        """Path i at the rising ``fractions[wanted[i]:wanted[i + 1]]`` of the integral of `rate`."""
+        measure, to_powers = rate @ self.rule.weights, self.rule.to_powers
+        asked, place = np.empty(len(measure) + 1, dtype=np.int64), np.empty(len(fractions))
+        _polynomials.find_pieces(self.first, measure, wanted, fractions, asked, place)
+        _polynomials.invert_clocks(rate, measure, to_powers, even, asked, place)
+        points = np.empty((len(fractions), self.start.shape[1]))
+        powers = self._transformed(to_powers)
+        _polynomials.evaluate(static_dim(points.shape[1]), self.nodes, powers, asked, place, points)
+        return points
 
-
-def offsets(sizes: Indices) -> Indices:
-    first = np.zeros(len(sizes) + 1, dtype=np.int64)
-    np.cumsum(sizes, out=first[1:])
-    return first
+    def _transformed(self, matrix: Array) -> Array:
+        """`matrix` times each piece's offsets from its first node, ``(rows, d, pieces)``."""
+        by_node = self.nodes.transpose(1, 2, 0)
+        local = np.subtract(by_node[1:], by_node[0], order="C")
+        return (matrix[:, 1:] @ local.reshape(len(local), -1)).reshape(by_node.shape)
 
 
 def join(batches: Sequence[Paths]) -> Paths:
@@ -103,129 +152,15 @@ def polylines(start: Array, end: Array, first: Indices, corners: Array) -> Paths
     return Paths(start, first, points.take(rows, axis=0), np.ones(len(rows)))
 
 
-@subroutine
-def transform(matrix: Array, nodes: Array) -> Array:
-    """`matrix` times each piece's offsets from its first node, as ``[row, piece * d + axis]``.
-
-    The loops run along the pieces, as those over a piece's few nodes are too short to be fast.
-    """
-    pieces, count, dim = nodes.shape
-    block, result = np.empty((count, BLOCK * dim)), np.empty((count, pieces * dim))
-    for begin in range(0, pieces, BLOCK):
-        part = nodes[begin : begin + BLOCK]
-        for j in range(1, count):
-            for a in range(dim):
-                for e in range(len(part)):
-                    block[j, np.uint64(e * dim + a)] = part[e, j, a] - part[e, 0, a]
-        for r in range(count):
-            row = result[r, begin * dim : (begin + BLOCK) * dim]
-            for j in range(1, count):
-                factor = matrix[r, j]
-                for b in range(len(row)):
-                    row[b] = factor * block[j, b] + (row[b] if j > 1 else 0.0)
-    return result
-
-
-@compiled
-def _speeds(nodes: Array, derivative: Array) -> Array:
-    pieces, count, dim = nodes.shape
-    speeds, slopes = np.empty((pieces, count)), transform(derivative, nodes)
-    for e in range(pieces):
-        for r in range(count):
-            squared = 0.0
-            for a in range(dim):
-                squared += slopes[r, np.uint64(e * dim + a)] ** 2
-            speeds[e, r] = math.sqrt(squared)
-    return speeds
-
-
-@compiled
-def _cut(
-    first: Indices, measure: Array, splits: Indices, ends: float, rule: Array
-) -> tuple[Array, Array]:
-    """Each new node's fraction of its path's measure, and each new piece's share."""
-    size = 0
-    for count in splits:
-        size += count
-    fractions, shares, new = np.empty((size, len(rule))), np.empty(size), 0
-    for i in range(len(first) - 1):
-        whole, behind, ahead = 0.0, 0.0, 0.0
-        for e in range(first[i], first[i + 1]):
-            whole += measure[e]
-        for e in range(first[i], first[i + 1]):
-            ahead += measure[e] / whole if whole > 0 else 1 / (first[i + 1] - first[i])
-            if e == first[i + 1] - 1:
-                ahead = 1.0
-            origin, usual = behind, (ahead - behind) / (splits[e] - 2 + 2 * ends)
-            for k in range(splits[e]):
-                end = ahead if k == splits[e] - 1 else origin + (k + ends) * usual
-                for r in range(len(rule)):
-                    fractions[new, r] = behind + rule[r] * (end - behind)
-                fractions[new, -1], shares[new] = end, end - behind
-                new, behind = new + 1, end
-    return fractions, shares
-
-
-@compiled
-def _locate(
-    first: Indices,
-    nodes: Array,
-    rate: Array,
-    weights: Array,
-    to_powers: Array,
-    wanted: Indices,
-    fractions: Array,
-    even: float,
-) -> Array:
-    """Path i at the increasing ``fractions[wanted[i]:wanted[i + 1]]`` of the integral of `rate`."""
-    pieces, count, dim = nodes.shape
-    points, measure = np.empty((len(fractions), dim)), np.zeros(pieces)
-    shape, pace, clock = transform(to_powers, nodes), np.empty(count), np.empty(count)
-    for e in range(pieces):
-        for r in range(count):
-            measure[e] += weights[r] * rate[e, r]
-    for i in range(len(first) - 1):
-        whole = 0.0
-        for e in range(first[i], first[i + 1]):
-            whole += measure[e]
-        e, loaded, behind, origin, uneven = first[i], -1, 0.0, 0.0, True
-        for m in range(wanted[i], wanted[i + 1]):
-            if fractions[m] >= 1 or fractions[m] <= 0 or not whole > 0:
-                piece, node = (first[i + 1] - 1, count - 1) if fractions[m] >= 1 else (first[i], 0)
-                for a in range(dim):
-                    points[m, a] = nodes[piece, node, a]
-                continue
-            while e < first[i + 1] - 1 and behind + measure[e] < fractions[m] * whole:
-                behind += measure[e]
-                e += 1
-            if loaded != e:
-                loaded, origin, least, most = e, 0.0, np.inf, 0.0
-                for r in range(count):
-                    least, most = min(least, rate[e, r]), max(most, rate[e, r])
-                uneven = most > even * least
-                for k in range(count if uneven else 0):
-                    total = 0.0
-                    for r in range(count):
-                        total += to_powers[k, r] * rate[e, r]
-                    pace[k] = total / (2 * measure[e])
-                    clock[k] = pace[k] / (k + 1)
-                    origin += clock[k] if k % 2 else -clock[k]
-            target = min(max((fractions[m] * whole - behind) / measure[e], 0.0), 1.0)
-            z, low, high = 2 * target - 1, -1.0, 1.0
-            for _ in range(50 if uneven else 0):  # Newton's method, kept inside a bracket
-                value, slope = 0.0, 0.0
-                for k in range(count - 1, -1, -1):
-                    value, slope = value * z + clock[k], slope * z + pace[k]
-                miss = value * z - origin - target
-                move = miss / slope
-                if abs(move) < 1e-6:
-                    z -= move
-                    break
-                low, high = (low, z) if miss > 0 else (z, high)
-                z = z - move if low < z - move < high else (low + high) / 2
-            for a in range(dim):
-                total = 0.0
-                for k in range(count - 1, -1, -1):
-                    total = total * z + shape[np.uint64(k), np.uint64(e * dim + a)]
-                points[m, a] = nodes[e, 0, a] + total
-    return points
+def twins(paths: Paths, pair: Indices, distance: float) -> Indices:
+    """For each path, its pair's first path if the two stay within `distance`, or else itself."""
+    same, leader = np.arange(len(pair)), np.searchsorted(pair, pair)
+    others = np.flatnonzero((leader < same) & (distance > 0))
+    sizes = PROBE_GROUP * -(-paths.sizes[others] // PROBE_GROUP)
+    for size in np.unique(sizes):
+        rows, places = others[sizes == size], np.linspace(0, 1, PROBES * size + 2)[1:-1]
+        both = paths.take(np.append(rows, leader[rows]))
+        own, first = np.split(both.sample(both.steady(), places), 2)
+        merged = rows[np.linalg.norm(own - first, axis=2).max(axis=1) < distance]
+        same[merged] = leader[merged]
+    return same

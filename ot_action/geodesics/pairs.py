@@ -1,6 +1,5 @@
 """`geodesic` and `cost_matrix`: check the input, then call the solver."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -19,12 +18,11 @@ from ot_action._checks import (
 )
 from ot_action._parallel import progress
 from ot_action.geodesics.result import Geodesic
-from ot_action.geodesics.solver import MAX_ORDER, NO_MISSES, Misses, Solver, merge_misses
+from ot_action.geodesics.solver import MAX_ORDER, Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 
-TILE = 24  # rows that share their route searches within a chunk
-PAIRS_AT_ONCE = 500_000
+PATH_BYTES = 1200.0  # for each coordinate of a stored path, and its clock: some sixteen pieces
 
 
 def geodesic(
@@ -69,9 +67,18 @@ def geodesic(
     Warns
     -----
     ConvergenceWarning
-        If a pair misses `tol`. The other pairs are unaffected.
+        If a pair misses `tol`; it names the cause. The other pairs are unaffected.
     OutlierWarning
         If an endpoint is far outside a `KernelDensity`.
+
+    Examples
+    --------
+    Half way through a quarter turn, the path is still on the ring.
+
+    >>> L = ota.DensityLagrangian(ota.Ring(0.1))
+    >>> result = ota.geodesic(L, [1, 0], [0, 1])
+    >>> print(f"{result.cost:.3f}", result.converged, result.path(0.5).round(2))
+    1.890 True [0.69 0.69]
     """
     check_lagrangian(L)
     columns = columns_for(L, x, y)
@@ -89,7 +96,7 @@ def geodesic(
     with progress(n) as advance:
         solver = Solver(L, X, Y, tol, n_jobs, max_order, route, advance)
         result = solver.geodesics(rows, rows)
-    solver.report(result.error, rows, rows)
+    solver.report()
     if n > 1 or max(np.ndim(x), np.ndim(y)) > 1:
         return result
     scalars = {
@@ -127,6 +134,15 @@ def cost_matrix(
     -----
     ConvergenceWarning, OutlierWarning
         As in `geodesic`.
+
+    Examples
+    --------
+    With ``alpha=0``, the cost is half the squared distance.
+
+    >>> L = ota.DensityLagrangian(ota.Ring(0.1), alpha=0)
+    >>> ota.cost_matrix(L, [[0, 0], [1, 0]], [[1, 0], [0, 2]]).round(3)
+    array([[0.5, 2. ],
+           [0. , 2.5]])
     """
     check_lagrangian(L)
     columns = columns_for(L, X, Y)
@@ -135,31 +151,12 @@ def cost_matrix(
     n, m = len(source), len(target)
     check_memory(8.0 * n * m, max_memory, f"a {n} by {m} cost matrix")
     warn_of_stray_endpoints(L, X=source, **({} if Y is None else {"Y": target}))
-    symmetric = Y is None and L._quadratic
+    symmetric = Y is None and L._symmetric
     with progress(n * (n - 1) // 2 if symmetric else n * m) as advance:
         solver = Solver(L, source, target, tol, n_jobs, advance=advance)
-        matrix, misses = all_costs(solver, symmetric=symmetric)
-    solver.report(*misses)
+        matrix = solver.matrix(symmetric=symmetric)
+    solver.report()
     return matrix
-
-
-def all_costs(solver: Solver, *, symmetric: bool = False) -> tuple[Array, Misses]:
-    """The full matrix, and the entries that missed the tolerance."""
-    n, m = len(solver.X), len(solver.Y)
-    matrix, missed = np.zeros((n, m)), [NO_MISSES]
-    height = TILE * math.ceil(PAIRS_AT_ONCE / (TILE * m))
-    for top in range(0, n, height):
-        tile, j, i = np.indices((math.ceil(min(height, n - top) / TILE), m, min(TILE, n)))
-        i, j = (top + TILE * tile + i).ravel(), j.ravel()
-        wanted = i < (j if symmetric else n)
-        if not wanted.any():
-            continue
-        i, j = i[wanted], j[wanted]
-        matrix[i, j], error = solver.costs(i, j)
-        if symmetric:
-            matrix[j, i] = matrix[i, j]
-        missed.append(solver.misses(error, i, j))
-    return matrix, merge_misses(missed)
 
 
 def columns_for(L: BaseLagrangian, *tables: Any) -> Columns:
@@ -176,7 +173,7 @@ def endpoints(L: BaseLagrangian, value: Any, name: str, columns: Columns) -> Arr
 
 def path_bytes(L: BaseLagrangian) -> float:
     """Memory to allow for one stored path."""
-    return 1200.0 * (L.dim + 1)
+    return PATH_BYTES * (L.dim + 1)
 
 
 def _as_routes(L: BaseLagrangian, initial: Any, n: int, columns: Columns) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import as_floats
+from ot_action._checks import as_times, check_choice
 from ot_action.geodesics._paths import Paths
 
 Clock = Literal["time", "arclength"]
@@ -63,11 +63,8 @@ class Geodesic:
             Of shape ``(len(t), d)`` for one pair and ``(n, len(t), d)`` for many. A scalar `t`
             has no axis of its own.
         """
-        if by not in ("time", "arclength"):
-            raise ValueError(f"by is {by!r}; pass 'time' or 'arclength'.")
-        fractions = as_floats(t, "t")
-        if (np.abs(fractions - 0.5) > 0.5 + 1e-12).any():
-            raise ValueError("t has values outside [0, 1]; a path runs from t = 0 to t = 1.")
+        check_choice(by, "by", Clock)
+        fractions = as_times(t)
         rate = self._time_rate if by == "time" else self._paths.speeds()
         points = self._paths.sample(rate, fractions.ravel())
         return points.reshape(*np.shape(self.cost), *fractions.shape, points.shape[-1])

@@ -1,32 +1,30 @@
-"""The geodesic solver: it shares the pairs among workers, and gathers their results."""
+"""The geodesic solver: it shares the pairs among workers, and keeps count of what they find."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from ot_action._arrays import Array, Indices
-from ot_action._checks import as_count, as_number, warn
+from ot_action._checks import as_count, as_tolerance, warn
 from ot_action._parallel import Advance, count_workers, run
-from ot_action.geodesics._graph import Graph, graph_for
 from ot_action.geodesics._job import Job, Solved
+from ot_action.geodesics._misses import Misses, explain
 from ot_action.geodesics._paths import CHECK_DEGREE, join
+from ot_action.geodesics.refining import Status, functional_for
 from ot_action.geodesics.result import Geodesic
+from ot_action.geodesics.routing import Estimator, router_for
 from ot_action.lagrangians.base import BaseLagrangian
 
-MAX_ORDER = 8192
+MAX_ORDER = 8192  # a thousand pieces; a path that needs more has a fault that order will not mend
+CHUNK_WORK = 4e6  # enough to hide Python's overhead, in under a second or so
+FEWEST_IN_CHUNK, MOST_IN_CHUNK = 2, 2048  # pairs; more would only cost memory
 WORTH_SHARING = 256  # pairs, however cheap they are
-
-Misses = tuple[Array, Indices, Indices]  # the error, row and column of pairs over the tolerance
-NO_MISSES: Misses = np.empty(0), np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
-
-
-def merge_misses(parts: list[Misses]) -> Misses:
-    """All the parts as one."""
-    error, i, j = map(np.concatenate, zip(*parts, strict=True))
-    return error, i, j
+CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
+TILE = 24  # rows of a matrix that share their route searches within a chunk
+PAIRS_AT_ONCE = 500_000  # of a matrix, which bounds the memory of their indices
 
 
 @dataclass
@@ -36,87 +34,108 @@ class Solver:
     L: BaseLagrangian
     X: Array
     Y: Array
-    tol: float = 1e-6
-    n_jobs: int | None = -1
+    tol: float
+    n_jobs: int | None
     max_order: int = MAX_ORDER
     initial: Array | None = None  # (len(X), k, d): inner corners of a route for each row
     advance: Advance = lambda _: None
-    graph: Graph | None = field(init=False)
+    n_solved: int = field(init=False, default=0)
 
     def __post_init__(self) -> None:
-        self.tol = as_number(self.tol, "tol")
-        if self.tol >= 1:
-            raise ValueError(f"tol is {self.tol:g}; it is a relative error, so pass less than 1.")
+        self.tol = as_tolerance(self.tol)
         self.max_order = as_count(self.max_order, "max_order", least=CHECK_DEGREE)
         count_workers(self.n_jobs)
-        searching = self.initial is None
-        self.graph = graph_for(self.L, np.vstack([self.X, self.Y])) if searching else None
+        self.router, self._misses = router_for(self.L, self.X, self.Y, self.initial), list[Misses]()
+        dim = self.L.dim  # a node costs its density's terms, its derivatives and its system
+        chunk = CHUNK_WORK / (self.L._terms * dim + 100 * dim**2 + 4 * dim**3)
+        self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, MOST_IN_CHUNK))
 
-    @property
-    def chunk(self) -> int:
-        """Pairs to solve together: enough to hide Python's overhead, in under a second or so."""
-        dim = self.L.dim
-        return int(np.clip(4e6 / (self.L._terms * dim + 100 * dim**2 + 4 * dim**3), 2, 1024))
-
-    def costs(self, i: Indices, j: Indices) -> tuple[Array, Array]:
-        """The costs from ``X[i]`` to ``Y[j]``, and their relative errors."""
-        parts = list(self._run(i, j, keep_paths=False))
-        return np.concatenate([p.cost for p in parts]), np.concatenate([p.error for p in parts])
+    def costs(self, i: Indices, j: Indices) -> Array:
+        """The costs from ``X[i]`` to ``Y[j]``."""
+        return np.concatenate([part.cost for part in self._solve(i, j, keep_paths=False)])
 
     def geodesics(self, i: Indices, j: Indices) -> Geodesic:
-        """Like `costs`, with the paths and the endpoint gradients."""
-        parts = list(self._run(i, j, keep_paths=True))
-        cost, error = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
-        rate, grad_x, grad_y = (np.concatenate([p.readings[k] for p in parts]) for k in range(3))
-        paths = join([part.paths for part in parts if part.paths is not None])
+        """Like `costs`, with the errors, the paths and the endpoint gradients."""
+        parts = self._solve(i, j, keep_paths=True)
+        cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)
+        batches, *arrays = zip(*(part.trajectories or () for part in parts), strict=True)
+        paths, (rate, grad_x, grad_y) = join(batches), map(np.concatenate, arrays)
         paths = paths._replace(start=paths.start + self.L._origin)
         order = paths.sizes * CHECK_DEGREE
         return Geodesic(cost, error, error <= self.tol, grad_x, grad_y, order, paths, rate)
 
+    def matrix(self, *, symmetric: bool = False) -> Array:
+        """The costs of all pairs."""
+        n, m = len(self.X), len(self.Y)
+        matrix, height = np.zeros((n, m)), TILE * math.ceil(PAIRS_AT_ONCE / (TILE * m))
+        for top in range(0, n, height):
+            tile, j, i = np.indices((math.ceil(min(height, n - top) / TILE), m, min(TILE, n)))
+            i, j = (top + TILE * tile + i).ravel(), j.ravel()
+            wanted = i < (j if symmetric else n)
+            if wanted.any():
+                i, j = i[wanted], j[wanted]
+                matrix[i, j] = self.costs(i, j)
+                if symmetric:
+                    matrix[j, i] = matrix[i, j]
+        return matrix
+
+    def submatrix(self, rows: Indices, columns: Indices) -> Array:
+        """Those between some of the points, routed at their own scale."""
+        part = replace(self, X=self.X[rows], Y=self.Y[columns])
+        matrix = part.matrix()
+        self.n_solved += part.n_solved
+        self._misses += [some._replace(i=rows[some.i], j=columns[some.j]) for some in part._misses]
+        return matrix
+
     def sketches(self, i: Indices, j: Indices) -> Array:
         """Lengths to a few parts in a thousand; infinite where that fails."""
-        size = self.chunk * (10 if self.graph is not None and self.graph.pulls else 1)
+        size = self._chunk * self.router.sketches_per_solve
         chunks = (slice(k, k + size) for k in range(0, len(i), size))
-        tasks = (partial(self._job(i[c], j[c]).sketch, self.chunk) for c in chunks)
+        tasks = (partial(self._job(i[c], j[c]).sketch, self._chunk) for c in chunks)
         parts = [np.empty(0)]
         for part in run(tasks, count_workers(self.n_jobs)[0]):
             parts.append(part)
             self.advance(0)  # keeps the progress bar's clock running
         return np.concatenate(parts)
 
-    def misses(self, error: Array, i: Indices, j: Indices) -> Misses:
-        """The pairs whose error is over the tolerance."""
-        over = error > self.tol
-        return error[over], i[over], j[over]
+    def estimator(self, rows: Indices, columns: Indices) -> Estimator:
+        """Cheap lengths between some of the points, if the router `has_estimator`."""
 
-    def report(self, error: Array, i: Indices, j: Indices) -> bool:
-        """Warn if any error is over the tolerance. True if none is."""
-        missed = ~(error <= self.tol)
-        if missed.any():
-            worst = np.argmax(error)
-            warn(
-                f"{missed.sum()} geodesic(s) missed tol={self.tol:g}; the worst, "
-                f"from row {i[worst]} to row {j[worst]}, has estimated error {error[worst]:.1e}. "
-                "The solver ran out of order or iterations, or found no admissible path. Loosen "
-                "tol, smooth or widen the density, lower alpha, or supply guide points."
-            )
-        return not missed.any()
+        def measure(X: Array, Y: Array) -> Array:
+            each = np.arange(len(X))
+            return np.sqrt(2 * Solver(self.L, X, Y, self.tol, self.n_jobs).costs(each, each))
 
-    def _run(self, i: Indices, j: Indices, *, keep_paths: bool) -> Iterator[Solved]:
+        return self.router.estimator(self.X[rows], self.Y[columns], measure)
+
+    def report(self) -> bool:
+        """Warn if any geodesic so far has missed the tolerance. True if none has."""
+        if self._misses:
+            is_low = self.max_order < MAX_ORDER
+            warn(explain(self._misses, self.tol, self.L._advice, order_is_raisable=is_low))
+        return not self._misses
+
+    def _solve(self, i: Indices, j: Indices, *, keep_paths: bool) -> list[Solved]:
+        parts, done = list(self._run(i, j, keep_paths)), 0
+        for part in parts:
+            if len(k := np.flatnonzero(part.status != Status.CONVERGED)):
+                self._misses.append(Misses(i[done + k], j[done + k], part.error[k], part.status[k]))
+            done += len(part.cost)
+        self.n_solved += done
+        return parts
+
+    def _run(self, i: Indices, j: Indices, keep_paths: bool) -> Iterator[Solved]:
         workers, shared = count_workers(self.n_jobs)
-        # Other processes get longer tasks, as each must unpack the geometry first.
-        most = self.chunk * (1 if shared else 32)
-        count = math.ceil(len(i) / most)
-        if len(i) > min(self.chunk / 2, WORTH_SHARING):
+        count = math.ceil(len(i) / (self._chunk * (1 if shared else CHUNKS_TO_A_PROCESS)))
+        if len(i) > min(self._chunk / 2, WORTH_SHARING):
             count = min(workers * math.ceil(count / workers), len(i))
         jobs = map(self._job, np.array_split(i, count), np.array_split(j, count))
-        tasks = (partial(job.solve, self.chunk, keep_paths=keep_paths) for job in jobs)
+        tasks = (partial(job.solve, self._chunk, keep_paths=keep_paths) for job in jobs)
         for parts in run(tasks, workers if count > 1 else 1):
             self.advance(sum(len(part.cost) for part in parts))
             yield from parts
 
     def _job(self, i: Indices, j: Indices) -> Job:
         (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
-        initial = None if self.initial is None else self.initial[rows]
-        ends = self.X[rows], self.Y[columns], rows, columns
-        return Job(self.L, self.graph, *ends, i, j, initial, self.tol, self.max_order)
+        functional, router = functional_for(self.L), self.router.for_sources(rows)
+        X, Y = self.X[rows], self.Y[columns]
+        return Job(functional, router, X, Y, rows, columns, i, j, self.tol, self.max_order)

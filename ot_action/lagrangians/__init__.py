@@ -1,1 +1,1 @@
-"""Lagrangians: the geometry that prices a path."""
+"""Lagrangians: the geometry that gives a path its cost."""

@@ -23,20 +23,27 @@ class Jet(NamedTuple):
     ww: Array
 
 
+class Advice(NamedTuple):
+    """Remedies for messages to offer, in the terms of one kind of Lagrangian."""
+
+    smooth: str  # if paths cannot be resolved
+    connect: str  # if its domain has no way through
+    soften: str  # if paths lean on the edge of its domain
+    rescale: str  # if costs leave the range of float64
+
+
 class BaseLagrangian(ABC):
     """The private methods take rows measured from `_origin`.
 
-    A Lagrangian quadratic in v has minimal action l^2 / 2, where l is the least length, the
-    integral of sqrt(2 L). Length does not depend on the clock, so the solver may spread its
-    nodes evenly along the path. The *integrand* is sqrt(2 L) for these, and L for the others.
+    The *integrand* is what the solver integrates along a path: L itself, unless L is quadratic.
     """
 
     dim: int
     _origin: Array
+    _advice: Advice
     _columns: Columns = None
-    _quadratic = True
+    _symmetric = False  # a path costs the same both ways, and nothing if it stands still
     _flat = False  # every geodesic is a straight line
-    _isotropic = False  # the integrand does not depend on the direction of v
     _terms = 1  # summed in one evaluation; sizes the chunks of work
     _skeleton: Skeleton | None = None
 
@@ -51,17 +58,13 @@ class BaseLagrangian(ABC):
     def __call__(self, v: ArrayLike, w: ArrayLike) -> Array:
         """The Lagrangian at velocities `v` and positions `w`: ``(..., d)`` gives ``(...)``."""
         velocities, points, shape = self._rows(v, w)
-        values = self._integrand(velocities, points)
-        return (values**2 / 2 if self._quadratic else values).reshape(shape[:-1])[()]
+        return self._value(velocities, points).reshape(shape[:-1])[()]
 
     def gradient(self, v: ArrayLike, w: ArrayLike) -> tuple[Array, Array]:
         """The derivatives in `v` (the momentum) and in `w`, each of shape ``(..., d)``."""
         velocities, points, shape = self._rows(v, w)
-        jet = self._jet(velocities, points, None)
-        slopes = np.stack([jet.v, jet.w])
-        if self._quadratic:  # a length has no derivative at rest, but its square has
-            slopes = np.where(velocities.any(axis=1, keepdims=True), jet.f[:, None] * slopes, 0)
-        return slopes[0].reshape(shape), slopes[1].reshape(shape)
+        momentum, force = self._gradient(velocities, points)
+        return momentum.reshape(shape), force.reshape(shape)
 
     def _rows(self, v: ArrayLike, w: ArrayLike) -> tuple[Array, Array, tuple[int, ...]]:
         velocities, points = np.broadcast_arrays(
@@ -71,13 +74,15 @@ class BaseLagrangian(ABC):
         rows = [np.array(both.reshape(-1, self.dim)) for both in (velocities, points)]
         return rows[0], rows[1], points.shape
 
-    def _rough_price(self, w: Array, sloped: bool) -> tuple[Array, Array]:
-        """If isotropic, roughly the log cost of a unit of length; if `sloped`, its gradient."""
-        raise NotImplementedError
+    def _value(self, v: Array, w: Array) -> Array:
+        return self._integrand(v, w)
 
-    def _priced(self, v: Array, w: Array, scale: Array | None) -> Jet:
-        """If isotropic, a short jet: f, and in `w` and `ww` the derivatives of log f."""
-        raise NotImplementedError
+    def _gradient(self, v: Array, w: Array) -> tuple[Array, Array]:
+        return self._slopes(v, w, None)[1:]
+
+    def _slopes(self, v: Array, w: Array, scale: Array | None) -> tuple[Array, Array, Array]:
+        """The first three parts of `_jet`."""
+        return self._jet(v, w, scale)[:3]
 
     @abstractmethod
     def _integrand(self, v: Array, w: Array) -> Array:
@@ -90,6 +95,23 @@ class BaseLagrangian(ABC):
     @abstractmethod
     def _check_endpoints(self, points: Array, name: str) -> None:
         """Refuse the rows, of the argument `name`, where no path can start or end."""
+
+
+class QuadraticLagrangian(BaseLagrangian):
+    """One whose least action is l^2 / 2, where the least length l integrates sqrt(2 L).
+
+    That root is its integrand.
+    """
+
+    _symmetric = True
+
+    def _value(self, v: Array, w: Array) -> Array:
+        return self._integrand(v, w) ** 2 / 2
+
+    def _gradient(self, v: Array, w: Array) -> tuple[Array, Array]:
+        f, fv, fw = self._slopes(v, w, None)
+        moving = v.any(axis=1, keepdims=True)  # a length has no derivative at rest; its square has
+        return np.where(moving, f[:, None] * fv, 0), np.where(moving, f[:, None] * fw, 0)
 
 
 def check_lagrangian(L: Any) -> None:

@@ -7,15 +7,18 @@ import numpy as np
 
 from ot_action._arrays import Array
 from ot_action._checks import as_number
-from ot_action._compiled import compiled, static_dim
+from ot_action._compiled import StaticDim, compiled, compiled_sums, static_dim
 from ot_action.densities.adapters import as_density
-from ot_action.densities.base import BaseDensity
-from ot_action.lagrangians.base import BaseLagrangian, Jet
+from ot_action.densities.base import BaseDensity, LogJet, empty_jet
+from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
 
+LEAST_ALPHA = 0.7  # valleys widen as alpha falls, but the density's features stay as fine
+TYPICAL_DRAWS = 1000  # give the spread of the log density to a few percent
+HOPELESS = 1.5  # times the exponents of float64, past which even the shortest step overflows
 _LOG_HUGE = math.log(np.finfo(float).max)
 
 
-class DensityLagrangian(BaseLagrangian):
+class DensityLagrangian(QuadraticLagrangian):
     r"""The Lagrangian :math:`L = \tfrac12 \|v\|^2 \rho(w)^{-\alpha}` of Wang and Tabak.
 
     Parameters
@@ -28,11 +31,15 @@ class DensityLagrangian(BaseLagrangian):
         the reciprocal of the standard deviation of :math:`\log\rho` under :math:`\rho`, at most
         1. For a Gaussian that is 1 in the plane and :math:`\sqrt{2/d}` above.
     floor : float
-        A constant added to :math:`\rho`, in its units. It caps the price of empty space, so
+        A constant added to :math:`\rho`, in its units. It caps the cost of empty space, so
         that an outlier cannot dominate the cost.
-    """
 
-    _isotropic = True
+    Examples
+    --------
+    >>> L = ota.DensityLagrangian(ota.Gaussian([0, 0], 1), alpha=1)
+    >>> print(f"{L([1, 0], [0, 0]):.4f}")  # at the peak, the density is 1 / (2 pi)
+    3.1416
+    """
 
     def __init__(
         self, density: Any, alpha: float | Literal["auto"] = 1.0, *, floor: float = 0.0
@@ -49,7 +56,15 @@ class DensityLagrangian(BaseLagrangian):
         self._flat = self._alpha == 0
         self._terms = 1 if self._flat else self._density._terms
         if skeleton := self._density._skeleton():  # a higher power narrows the valleys
-            self._skeleton = skeleton._replace(width=skeleton.width / max(self._alpha, 0.7) ** 0.5)
+            width = skeleton.width / max(self._alpha, LEAST_ALPHA) ** 0.5
+            self._skeleton = skeleton._replace(width=width)
+        self._advice = Advice(
+            smooth=f"{self._density._smoothing} or lower alpha",
+            connect="connect the density's support, or give DensityLagrangian a floor",
+            soften="let the density fall smoothly to zero there",
+            rescale=f"lower alpha, {self._density._smoothing}, give DensityLagrangian a floor, or "
+            "rescale the points or the density",
+        )
 
     @property
     def density(self) -> BaseDensity:
@@ -70,43 +85,49 @@ class DensityLagrangian(BaseLagrangian):
         floor = f", floor={self.floor:.3g}" if self.floor else ""
         return f"DensityLagrangian({self.density!r}, alpha={self.alpha:.3g}{floor})"
 
+    def _floored(self, value: Array, slope: Array, curvature: Array) -> LogJet:
+        """Turn a `LogJet` of rho into that of rho + floor, in place."""
+        if self.floor:
+            _add_floor(static_dim(self.dim), math.log(self.floor), value, slope, curvature)
+        return value, slope, curvature
+
     def _log_density(self, w: Array) -> Array:
         if self._flat:
             return np.zeros(len(w))
-        values = self.density._log(w)
-        with np.errstate(invalid="ignore"):
-            return np.logaddexp(values, math.log(self.floor)) if self.floor else values
+        return self._floored(self.density._log(w), *empty_jet(w[:0], derivatives=False)[1:])[0]
+
+    def _log_density_jet(self, w: Array, scale: Array | None) -> LogJet:
+        if self._flat:
+            return np.zeros(len(w)), np.zeros(w.shape), np.zeros((*w.shape, self.dim))
+        return self._floored(*self.density._jet(w, scale))
+
+    def _log_slowness(self, log_density: Array) -> Array:
+        return np.where(np.isfinite(log_density), -self.alpha / 2 * log_density, np.nan)
+
+    def _approximate_log_slowness(self, w: Array, sloped: bool) -> tuple[Array, Array]:
+        """To three digits or more, with its gradient if `sloped`."""
+        no_curvature = np.empty((0, self.dim, self.dim))
+        value, slope, _ = self._floored(*self.density._approximate(w, sloped), no_curvature)
+        return self._log_slowness(value), -self.alpha / 2 * slope
 
     def _integrand(self, v: Array, w: Array) -> Array:
-        values = self._log_density(w)
         with np.errstate(over="ignore", invalid="ignore"):
-            lengths = np.sqrt(np.einsum("na,na->n", v, v)) * np.exp(-self.alpha / 2 * values)
-        return np.where(np.isfinite(values), lengths, np.nan)
+            speed = np.sqrt(np.einsum("na,na->n", v, v))
+            return speed * np.exp(self._log_slowness(self._log_density(w)))
 
-    def _rough_price(self, w: Array, sloped: bool) -> tuple[Array, Array]:
-        value, slope = self.density._rough(w, sloped)
-        if self.floor:
-            floored = np.logaddexp(value, math.log(self.floor))
-            share = np.exp(value - floored)[: len(slope), None]
-            value, slope = floored, np.where(share > 0, share * slope, 0)
-        power = -self.alpha / 2
-        return np.where(np.isfinite(value), power * value, np.nan), power * slope
-
-    def _priced(self, v: Array, w: Array, scale: Array | None) -> Jet:
-        n, dim = w.shape
-        if self._flat:
-            value, slope, curvature = np.zeros(n), np.zeros((n, dim)), np.zeros((n, dim, dim))
-        else:
-            value, slope, curvature = self.density._jet(w, scale)
-        # The kernel turns the density's three arrays into the jet's, in place.
-        log_floor = math.log(self.floor) if self.floor else -np.inf
-        _price(static_dim(dim), self.alpha / 2, log_floor, v, value, slope, curvature)
-        return Jet(value, slope[:0], slope, curvature[:0], curvature[:0], curvature)
+    def _slopes(self, v: Array, w: Array, scale: Array | None) -> tuple[Array, Array, Array]:
+        value, slope, _ = self._log_density_jet(w, scale)
+        with np.errstate(all="ignore"):
+            squared = np.einsum("na,na->n", v, v)
+            f = np.sqrt(squared) * np.exp(self._log_slowness(value))
+            return f, (f / squared)[:, None] * v, (-self.alpha / 2 * f)[:, None] * slope
 
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
+        value, slope, curvature = self._log_density_jet(w, scale)
         vv, vw = np.empty((2, *v.shape, self.dim))
-        jet = self._priced(v, w, scale)._replace(v=np.empty_like(v), vv=vv, vw=vw)
-        _complete(static_dim(self.dim), v, *jet)
+        with np.errstate(over="ignore"):
+            jet = Jet(np.exp(self._log_slowness(value)), np.empty_like(v), slope, vv, vw, curvature)
+        _chain_rule(static_dim(self.dim), -self.alpha / 2, v, *jet)
         return jet
 
     def _check_endpoints(self, points: Array, name: str) -> None:
@@ -118,7 +139,7 @@ class DensityLagrangian(BaseLagrangian):
                 f"{values[row]}); move it inside the support, or give DensityLagrangian a floor."
             )
         row = np.argmax(np.abs(values))
-        if self.alpha * abs(values[row]) > 1.5 * _LOG_HUGE:
+        if self.alpha * abs(values[row]) > HOPELESS * _LOG_HUGE:
             raise ValueError(
                 f"{name} has log density {values[row]:.4g} in row {row}, which puts the cost "
                 "beyond float64; lower alpha, widen or normalise the density, or give "
@@ -129,7 +150,7 @@ class DensityLagrangian(BaseLagrangian):
 def typical_log_densities(density: BaseDensity) -> Array | None:
     """Log density at a fixed sample of the density itself, if it can be sampled."""
     sample = getattr(density, "sample", None)
-    return None if sample is None else density.log_density(sample(1000, 0))
+    return None if sample is None else density.log_density(sample(TYPICAL_DRAWS, 0))
 
 
 def _automatic_alpha(density: BaseDensity) -> float:
@@ -140,40 +161,27 @@ def _automatic_alpha(density: BaseDensity) -> float:
 
 
 @compiled
-def _price(
-    plane: tuple[int, ...],
-    power: float,
-    log_floor: float,
-    velocity: Array,
-    value: Array,
-    slope: Array,
-    curvature: Array,
+def _add_floor(
+    static: StaticDim, log_floor: float, value: Array, slope: Array, curvature: Array
 ) -> None:
-    """Turn the jet of log rho into f = |v| (rho + floor)^-power and the derivatives of log f."""
-    dim = len(plane) or velocity.shape[1]
-    for i in range(len(value) if log_floor > -np.inf else 0):
+    """Overwrites `value` (n,), `slope` (n or 0, d) and `curvature` (n or 0, d, d)."""
+    dim = len(static) or slope.shape[1]
+    for i in range(len(value)):
         floored = np.logaddexp(value[i], log_floor)
         share, value[i] = math.exp(value[i] - floored), floored
-        for a in range(dim):  # the derivatives of a vanishing density may be undefined
+        # The derivatives of a vanishing density may be undefined.
+        for a in range(dim if len(curvature) else 0):
             for b in range(dim):
                 bend = curvature[i, a, b] + (1 - share) * slope[i, a] * slope[i, b]
                 curvature[i, a, b] = share * bend if share else 0.0
-        for a in range(dim):
+        for a in range(dim if len(slope) else 0):
             slope[i, a] = share * slope[i, a] if share else 0.0
-    for i in range(len(value)):
-        squared = 0.0
-        for a in range(dim):
-            squared += velocity[i, a] ** 2
-        index = math.exp(-power * value[i]) if abs(value[i]) < np.inf else np.nan
-        value[i] = index * math.sqrt(squared)
-    for part in (slope.reshape(-1), curvature.reshape(-1)):
-        for k in range(len(part)):
-            part[k] *= -power
 
 
-@compiled
-def _complete(
-    plane: tuple[int, ...],
+@compiled_sums
+def _chain_rule(
+    static: StaticDim,
+    power: float,
     v: Array,
     f: Array,
     fv: Array,
@@ -182,18 +190,23 @@ def _complete(
     fvw: Array,
     fww: Array,
 ) -> None:
-    """Turn what `_price` left into the derivatives of f itself."""
-    dim = len(plane) or v.shape[1]
+    """Write the `Jet` of f = |v| rho^power.
+
+    On entry `f` holds rho^power, and `fw` and `fww` the derivatives of log rho.
+    """
+    dim = len(static) or v.shape[1]
     for i in range(len(f)):
         squared = 0.0
         for a in range(dim):
             squared += v[i, a] ** 2
+            fw[i, a] *= power
+        f[i] *= math.sqrt(squared)
         stiffness = f[i] / squared
         for a in range(dim):
             fv[i, a] = stiffness * v[i, a]
             for b in range(dim):
                 fvv[i, a, b] = stiffness * ((a == b) - v[i, a] * v[i, b] / squared)
                 fvw[i, a, b] = fv[i, a] * fw[i, b]
-                fww[i, a, b] = f[i] * (fww[i, a, b] + fw[i, a] * fw[i, b])
+                fww[i, a, b] = f[i] * (power * fww[i, a, b] + fw[i, a] * fw[i, b])
         for a in range(dim):
             fw[i, a] *= f[i]

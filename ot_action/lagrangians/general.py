@@ -10,9 +10,12 @@ from ot_action._arrays import Array
 from ot_action._checks import as_count
 from ot_action._user_function import UserFunction, difference_steps, differences
 from ot_action.densities.base import guide_skeleton
-from ot_action.lagrangians.base import BaseLagrangian, Jet
+from ot_action.lagrangians.base import Advice, BaseLagrangian, Jet
 
 Gradient = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
+
+VISIBLE = 1e-3  # kinetic part of L at which differences in v keep enough digits
+GROWTH, MAX_GROWTHS = 8, 24  # of a scale that is too small: 21 orders of magnitude in all
 
 
 class Lagrangian(BaseLagrangian):
@@ -33,9 +36,22 @@ class Lagrangian(BaseLagrangian):
         By default, central differences.
     guide : array_like, shape (n, d), optional
         Points that good routes pass near, such as samples. The route search runs through them.
+
+    Examples
+    --------
+    A harmonic oscillator, whose least action from 0 to 1 is cot(1) / 2.
+
+    >>> L = ota.Lagrangian(lambda v, w: (v**2 - w**2).sum(axis=-1) / 2, 1)
+    >>> print(f"{ota.geodesic(L, [0], [1]).cost:.4f}")
+    0.3210
     """
 
-    _quadratic = False
+    _advice = Advice(
+        smooth="make the function smoother in v and w",
+        connect="connect the function's domain, or pass guide points along a way through",
+        soften="let the function grow smoothly there, in place of being undefined",
+        rescale="rescale the function or the points",
+    )
 
     def __init__(
         self,
@@ -49,9 +65,11 @@ class Lagrangian(BaseLagrangian):
         self._origin = np.zeros(self.dim)
         self._skeleton = guide_skeleton(guide, self.dim)
         self._function = UserFunction(function, "function", ())
-        self._slopes = None
+        self._both_slopes = None
         if gradient is not None:
-            self._slopes = UserFunction(partial(_side_by_side, gradient), "gradient", (2 * dim,))
+            self._both_slopes = UserFunction(
+                partial(_side_by_side, gradient), "gradient", (2 * dim,)
+            )
 
     def __repr__(self) -> str:
         return f"Lagrangian(dim={self.dim})"
@@ -61,7 +79,7 @@ class Lagrangian(BaseLagrangian):
         return np.where(values == np.inf, np.nan, values)
 
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
-        dim, slopes, state = self.dim, self._slopes, np.hstack([v, w])
+        dim, slopes, state = self.dim, self._both_slopes, np.hstack([v, w])
         speed = None
         if scale is not None:
             speed, scale = self._natural_scales(v, w, scale)
@@ -87,13 +105,13 @@ class Lagrangian(BaseLagrangian):
         scale = np.maximum(scale, least)
         speed = np.maximum(np.abs(v).max(axis=1, keepdims=True), scale)
         rows = np.arange(len(v))
-        for _ in range(24):
+        for _ in range(MAX_GROWTHS):
             ends = [self._integrand(v[rows] + sign * speed[rows], w[rows]) for sign in (1, -1)]
-            rows = rows[ends[0] + ends[1] - 2 * value[rows] < 1e-3 * np.abs(value[rows])]
+            rows = rows[ends[0] + ends[1] - 2 * value[rows] < VISIBLE * np.abs(value[rows])]
             if len(rows) == 0:
                 break
-            speed[rows] *= 8
-            scale[rows] *= 8
+            speed[rows] *= GROWTH
+            scale[rows] *= GROWTH
         return speed, scale
 
     def _check_endpoints(self, points: Array, name: str) -> None:

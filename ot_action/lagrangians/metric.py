@@ -10,10 +10,10 @@ from ot_action._checks import as_count
 from ot_action._user_function import UserFunction, difference_steps, differences
 from ot_action.densities.base import guide_skeleton
 from ot_action.densities.mixture import is_positive_definite
-from ot_action.lagrangians.base import BaseLagrangian, Jet
+from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
 
 
-class MetricLagrangian(BaseLagrangian):
+class MetricLagrangian(QuadraticLagrangian):
     r"""The Lagrangian :math:`L = v^\top G(w) v`, whose cost is the squared geodesic distance.
 
     There is no factor of one half, as in Section 4 of Wang and Tabak.
@@ -31,7 +31,22 @@ class MetricLagrangian(BaseLagrangian):
         axis. By default, central differences.
     guide : array_like, shape (n, d), optional
         Points that good routes pass near, such as samples. The route search runs through them.
+
+    Examples
+    --------
+    In the hyperbolic plane, the distance from height 1 to height e is 1.
+
+    >>> L = ota.MetricLagrangian(lambda w: np.eye(2) / w[..., 1, None, None] ** 2, 2)
+    >>> print(f"{ota.geodesic(L, [0, 1], [0, np.e]).cost:.4f}")
+    1.0000
     """
+
+    _advice = Advice(
+        smooth="make the metric vary more gently",
+        connect="connect the metric's domain, or pass guide points along a way through",
+        soften="let the metric grow smoothly there, in place of being undefined",
+        rescale="rescale the metric or the points",
+    )
 
     def __init__(
         self,
@@ -45,7 +60,9 @@ class MetricLagrangian(BaseLagrangian):
         self._origin = np.zeros(self.dim)
         self._skeleton = guide_skeleton(guide, self.dim)
         self._metric = UserFunction(metric, "metric", (dim, dim))
-        self._slopes = None if gradient is None else UserFunction(gradient, "gradient", (dim,) * 3)
+        self._metric_slopes = (
+            None if gradient is None else UserFunction(gradient, "gradient", (dim,) * 3)
+        )
 
     def __repr__(self) -> str:
         return f"MetricLagrangian(dim={self.dim})"
@@ -55,7 +72,7 @@ class MetricLagrangian(BaseLagrangian):
             return np.sqrt(2 * np.einsum("na,nab,nb->n", v, self._metric(w), v))
 
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
-        metric, slopes, steps = self._metric(w), self._slopes, difference_steps(w, scale)
+        metric, slopes, steps = self._metric(w), self._metric_slopes, difference_steps(w, scale)
         with np.errstate(all="ignore"):
             # Gv and its first two derivatives in w
             if slopes is None:

@@ -12,7 +12,9 @@ from ot_action.lagrangians.density import DensityLagrangian, typical_log_densiti
 
 STRAY = 24.0  # nats under the edge of the data: about seven bandwidths from the nearest sample
 REMOTE = 4.5  # three standard deviations' worth
-FEW = 0.1  # of the mass
+FEW = 0.1  # of the mass; more than this is a population, not outliers
+DOMINANT = 1e3  # factor on L beyond which the rest of a path hardly counts
+EDGE = 0.01  # share of the background that lies beyond its edge
 
 
 def warn_of_stray_endpoints(L: BaseLagrangian, **clouds: Array) -> None:
@@ -21,7 +23,7 @@ def warn_of_stray_endpoints(L: BaseLagrangian, **clouds: Array) -> None:
         return
     for name, points in clouds.items():
         depth = _depth(L, points)
-        if depth.max() > STRAY and L.alpha * depth.max() > math.log(1e3):
+        if depth.max() > STRAY and L.alpha * depth.max() > math.log(DOMINANT):
             _warn(L, name, int(depth.argmax()), depth.max(), "dominates its paths' costs")
             return
 
@@ -43,10 +45,10 @@ def warn_of_dominant_endpoints(
 
 
 def _edge(L: DensityLagrangian) -> float:
-    """The log density that 99% of the background exceeds."""
+    """The log density at the edge of the background."""
     if "edge" not in L._cache:
         values = None if L._flat else typical_log_densities(L.density)
-        L._cache["edge"] = -np.inf if values is None else float(np.quantile(values, 0.01))
+        L._cache["edge"] = -np.inf if values is None else float(np.quantile(values, EDGE))
     return L._cache["edge"]
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array, Indices
+from ot_action._arrays import Array, farthest_first
 
-NARROWEST = 1e-4  # bump, in radii of the sample
+NARROWEST = 1e-4  # bump, in radii of the sample; near-duplicates would give it no width
+BLUR = 0.1  # in the same unit, where no bump gives a scale
+MAX_EXPONENT = 100  # keeps clear of subnormal numbers, which are slow
 
 
 def radius(points: Array) -> float:
@@ -13,22 +15,13 @@ def radius(points: Array) -> float:
     return float(np.sqrt((points - points[0]).var(axis=0).sum()))
 
 
-def spread_out(points: Array, count: int) -> Indices:
-    """Up to `count` distinct rows, each as far as can be from those before it."""
-    rows = [int(np.argmin(((points - points.mean(axis=0)) ** 2).sum(axis=1)))]
-    gaps = ((points - points[rows[0]]) ** 2).sum(axis=1)
-    while len(rows) < count and gaps.max() > 0:
-        rows.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, ((points - points[rows[-1]]) ** 2).sum(axis=1))
-    return np.array(rows)
-
-
 class Features:
     """Monomials of degree 1 and 2, then Gaussian bumps and their slopes. `sample` has unit size."""
 
     def __init__(self, sample: Array, n_kernels: int) -> None:
         self.first, self.second = np.triu_indices(sample.shape[1])
-        self.centres = sample[spread_out(sample, n_kernels)[:n_kernels]]
+        middle = int(np.argmin(((sample - sample.mean(axis=0)) ** 2).sum(axis=1)))
+        self.centres = sample[farthest_first(sample, n_kernels, middle)]
         self.widths = np.ones(len(self.centres))
         if len(self.centres) > 1:
             ranks = range(2, min(len(self.centres), 3) + 1)
@@ -53,7 +46,7 @@ class Features:
 
     def blur(self, sample: Array) -> Array:
         """Each point and its 2d neighbours along the axes, on which no feature can hide."""
-        reach = np.full(len(sample), 0.1)
+        reach = np.full(len(sample), BLUR)
         if len(self.centres):
             reach = self.widths[scipy.spatial.KDTree(self.centres).query(sample)[1]] / 2
         eye = np.eye(sample.shape[1])
@@ -62,5 +55,4 @@ class Features:
 
     def _bumps(self, y: Array) -> tuple[Array, Array]:
         u = (y[:, :, None] - self.centres.T) / self.widths
-        # The cap keeps clear of subnormal numbers, which are slow.
-        return u, np.exp(-np.minimum((u**2).sum(axis=1) / 2, 100))
+        return u, np.exp(-np.minimum((u**2).sum(axis=1) / 2, MAX_EXPONENT))

@@ -2,18 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, frozen
-from ot_action._checks import as_count, as_floats, as_number, as_points, warn
-from ot_action.basis import chebyshev_basis, gauss_legendre, tabulated_basis
+from ot_action._arrays import Array
+from ot_action._checks import (
+    Default,
+    as_count,
+    as_floats,
+    as_number,
+    as_points,
+    as_times,
+    iteration_limit,
+    warn,
+)
 from ot_action.geodesics.pairs import columns_for
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
+from ot_action.paper._series import Quadrature, design, quadrature
 
 __all__ = ["Descent", "action_gradient", "discrete_action", "gradient_descent"]
+
+_MAX_ITER = Default(100_000)
+_DIVERGED = 1e150  # a coordinate beyond this would overflow in the kinetic energy
 
 
 def discrete_action(
@@ -61,7 +72,7 @@ def action_gradient(
     grad_coefficients : ndarray, shape (N - 1, d)
     """
     state = np.vstack([*_one_pair(L, x, y), _as_coefficients(coefficients, "coefficients", L.dim)])
-    gradient, _ = _gradients(L, state, as_count(n_nodes, "n_nodes"))
+    gradient, _ = _gradients(L, state, quadrature(len(state) - 1, as_count(n_nodes, "n_nodes")))
     return gradient[0], gradient[1], gradient[2:]
 
 
@@ -97,10 +108,12 @@ class Descent:
 
     def path(self, t: ArrayLike) -> Array:
         """Points at the times `t` in [0, 1], of shape ``(len(t), d)``, or ``(d,)`` for a scalar."""
-        times = _as_times(t)
-        phi, _ = chebyshev_basis(len(self.coefficients) + 1, times.ravel())
-        line = self.start + np.outer(times, self.end - self.start)
-        return (line + phi @ self.coefficients).reshape(*times.shape, len(self.start))
+        times, series = (
+            as_times(t),
+            _as_series(np.vstack([self.start, self.end, self.coefficients])),
+        )
+        points = design(len(series) - 1, times.ravel())[0] @ series
+        return points.reshape(*times.shape, len(self.start))
 
     def __repr__(self) -> str:
         steps = len(self.residuals) - 1
@@ -118,7 +131,8 @@ def gradient_descent(
     step: float | None = None,
     initial: ArrayLike | None = None,
     tol: float = 1e-4,
-    max_steps: int = 100_000,
+    max_iter: int = _MAX_ITER,
+    max_steps: int = _MAX_ITER,
 ) -> Descent:
     r"""Wang and Tabak's gradient descent on one path with soft endpoints.
 
@@ -146,7 +160,10 @@ def gradient_descent(
         Coefficients to start from. The straight line by default.
     tol : float
         Stop when the gradient is this fraction of the momenta at the ends.
+    max_iter : int
+        The most steps to take.
     max_steps : int
+        Another name for `max_iter`.
 
     Returns
     -------
@@ -156,12 +173,20 @@ def gradient_descent(
     -----
     ConvergenceWarning
         If the steps run out, or diverge.
+
+    Examples
+    --------
+    >>> from ot_action.paper.descent import gradient_descent
+    >>> L = ota.DensityLagrangian(ota.Gaussian([0, 0], 1))
+    >>> result = gradient_descent(L, [1, 0], [0, 1], penalty=1e3)
+    >>> print(f"{result.cost:.1f}", result.converged)  # soft ends save a little of the true 8.63
+    8.5 True
     """
     ends = np.array(_one_pair(L, x, y))
     order = as_count(order, "order", least=2)
     n_nodes = as_count(n_nodes, "n_nodes", least=order)  # or a velocity can vanish at every node
     penalty, tol = as_number(penalty, "penalty"), as_number(tol, "tol")
-    max_steps = as_count(max_steps, "max_steps")
+    max_iter, limit_name = iteration_limit(max_iter, "max_steps", max_steps)
     a = np.zeros((order - 1, L.dim))
     if initial is not None:
         a = _as_coefficients(initial, "initial", L.dim)
@@ -173,7 +198,8 @@ def gradient_descent(
 
     def slope(state: Array) -> tuple[Array, float]:
         """The paper's gradient of J, and its size relative to the momenta."""
-        gradient, momenta = _gradients(L, state, n_nodes)
+        gradient, momentum = _gradients(L, state, quadrature(order, n_nodes, with_ends=True))
+        momenta = momentum[-2:]
         gradient[0] = -momenta[0] + 2 * penalty * (state[0] - ends[0])
         gradient[1] = momenta[1] + 2 * penalty * (state[1] - ends[1])
         size = np.abs(gradient).max()
@@ -189,9 +215,9 @@ def gradient_descent(
             )
         step = _safe_step(slope, state) if step is None else as_number(step, "step")
         residuals, diverged = [residual], False
-        while residual > tol and len(residuals) <= max_steps:
+        while residual > tol and len(residuals) <= max_iter:
             trial = state - step * gradient
-            if diverged := not np.abs(trial).max() < 1e150:
+            if diverged := not np.abs(trial).max() < _DIVERGED:
                 break
             gradient, residual = slope(trial)
             if diverged := not np.isfinite(gradient).all():
@@ -208,37 +234,30 @@ def gradient_descent(
         )
     elif not converged:
         warn(
-            f"gradient_descent took max_steps={max_steps} steps of size {step:.3g}, and its "
-            f"residual is {residuals[-1]:.2g}, over tol={tol:g}; raise max_steps, pass initial "
+            f"gradient_descent took {limit_name}={max_iter} steps of size {step:.3g}, and its "
+            f"residual is {residuals[-1]:.2g}, over tol={tol:g}; raise {limit_name}, pass initial "
             "coefficients nearer the answer, or use geodesic."
         )
     return Descent(cost, state[0], state[1], state[2:], step, np.array(residuals), converged)
 
 
-# A state has the rows w_0, w_1, a_2, ..., a_N, so that a path is one matrix product away.
-
-
-@cache
-def _tables(order: int, n_nodes: int) -> tuple[Array, Array]:
-    """Matrices from a state to positions and velocities: at the nodes, then at t = 0 and 1."""
-    t = np.append(gauss_legendre(n_nodes)[0], [0, 1])
-    inside, at_ends = tabulated_basis(order, n_nodes), chebyshev_basis(order, [0, 1])
-    phi, dphi = (np.vstack(rows) for rows in zip(inside, at_ends, strict=True))
-    one = np.ones_like(t)
-    return frozen(np.column_stack([1 - t, t, phi])), frozen(np.column_stack([-one, one, dphi]))
+def _as_series(state: Array) -> Array:
+    """A state has the paper's unknowns as rows: w_0, w_1, a_2, ..., a_N."""
+    series = state.copy()
+    series[1] -= state[0]
+    return series
 
 
 def _action(L: BaseLagrangian, state: Array, n_nodes: int) -> float:
-    position, velocity = _tables(len(state) - 1, n_nodes)
-    return float(gauss_legendre(n_nodes)[1] @ L(velocity[:-2] @ state, position[:-2] @ state))
+    return float(quadrature(len(state) - 1, n_nodes).action(L, _as_series(state)))
 
 
-def _gradients(L: BaseLagrangian, state: Array, n_nodes: int) -> tuple[Array, Array]:
-    """The gradient of the discrete action in the state, and the momenta at the two ends."""
-    position, velocity = _tables(len(state) - 1, n_nodes)
-    momentum, force = L.gradient(velocity @ state, position @ state)
-    q = gauss_legendre(n_nodes)[1][:, None]
-    return velocity[:-2].T @ (q * momentum[:-2]) + position[:-2].T @ (q * force[:-2]), momentum[-2:]
+def _gradients(L: BaseLagrangian, state: Array, rule: Quadrature) -> tuple[Array, Array]:
+    """The gradient of the discrete action in the state, and the momentum at each node."""
+    momentum, force = L.gradient(*rule.states(_as_series(state)))
+    gradient = rule.gradient(momentum, force)
+    gradient[0] -= gradient[1]
+    return gradient, momentum
 
 
 def _safe_step(slope: Callable[[Array], tuple[Array, float]], state: Array) -> float:
@@ -276,10 +295,3 @@ def _as_coefficients(value: ArrayLike, name: str, dim: int) -> Array:
             f"(order - 1, {dim})."
         )
     return a
-
-
-def _as_times(t: ArrayLike) -> Array:
-    times = as_floats(t, "t")
-    if (np.abs(times - 0.5) > 0.5 + 1e-12).any():
-        raise ValueError("t has values outside [0, 1]; a path runs from t = 0 to t = 1.")
-    return times

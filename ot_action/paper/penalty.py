@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import as_count, as_number, as_points, columns_of
+from ot_action._checks import as_count, as_number, as_points, check_choice, columns_of
 from ot_action.paper._features import Features, radius
 
 __all__ = ["Penalty"]
+
+Statistics = Literal["frozen", "recomputed"]
 
 _CUTOFF = 1e-4  # singular values under this share of the largest are dropped
 _STEP = 1e-6  # of the differences that give second derivatives, in radii of the sample
@@ -52,6 +54,15 @@ class Penalty:
     reference : array_like, shape (k, d), optional
         The points that fix the frozen statistics, and the rank of the recomputed ones. By
         default, a slightly blurred copy of the sample.
+
+    Examples
+    --------
+    Quadratic features cannot tell clouds with the same mean and covariance apart.
+
+    >>> from ot_action.paper.penalty import Penalty
+    >>> penalty = Penalty([[-1], [1]])
+    >>> print(penalty([[-(2**0.5)], [0], [0], [2**0.5]]) < 1e-20, penalty([[0], [2]]) > 0.1)
+    True True
     """
 
     def __init__(
@@ -59,11 +70,10 @@ class Penalty:
         sample: ArrayLike,
         n_kernels: int = 0,
         *,
-        statistics: Literal["frozen", "recomputed"] = "frozen",
+        statistics: Statistics = "frozen",
         reference: ArrayLike | None = None,
     ) -> None:
-        if statistics not in ("frozen", "recomputed"):
-            raise ValueError(f"statistics is {statistics!r}; pass 'frozen' or 'recomputed'.")
+        check_choice(statistics, "statistics", Statistics)
         self._columns, self._frozen = columns_of(sample), statistics == "frozen"
         points = as_points(sample, "sample")
         fixed = points

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import DOP853, DenseOutput, OdeSolution
-from scipy.special import expit
 
 from ot_action._arrays import Array
-from ot_action._checks import as_count, as_number, as_points, warn
+from ot_action._checks import Default, as_number, as_points, as_times, iteration_limit, warn
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.paper.descent import _as_times, _one_pair
+from ot_action.paper.descent import _one_pair
 
 __all__ = ["Shot", "single_shooting"]
 
-_RTOL = 1e-9
+_MAX_ITER = Default(100)
+_RTOL = 1e-9  # of the integrator: far under the mismatch that the paper asks for
 _MAX_STEPS = 500  # of the integrator; a wild shot can otherwise take without end
-_HALVINGS = 12
+_HALVINGS, _STALE_HALVINGS = 12, 3  # of a step; a model that has aged is sooner rebuilt
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,7 @@ class Shot:
 
     def path(self, t: ArrayLike) -> Array:
         """Points at the times `t` in [0, 1], of shape ``(len(t), d)``, or ``(d,)`` for a scalar."""
-        times, dim = _as_times(t), len(self._start)
+        times, dim = as_times(t), len(self._start)
         moves = self._flight(times.ravel())[:dim].T if times.size else np.empty((0, dim))
         return self._start + moves.reshape(*times.shape, dim)
 
@@ -62,7 +62,8 @@ def single_shooting(
     *,
     initial: ArrayLike | None = None,
     tol: float = 1e-8,
-    max_shots: int = 100,
+    max_iter: int = _MAX_ITER,
+    max_shots: int = _MAX_ITER,
 ) -> Shot:
     r"""Wang and Tabak's single shooting: adjust the initial velocity until the path hits `y`.
 
@@ -82,8 +83,10 @@ def single_shooting(
     tol : float
         The paper's :math:`\varepsilon`. It bounds :math:`J`, so the default lets the path land
         ``1.4e-4`` from `y`, in the units of the data.
-    max_shots : int
+    max_iter : int
         The most integrations to spend on the search.
+    max_shots : int
+        Another name for `max_iter`.
 
     Returns
     -------
@@ -94,6 +97,14 @@ def single_shooting(
     -----
     ConvergenceWarning
         If the shots run out, or the search stalls.
+
+    Examples
+    --------
+    >>> from ot_action.paper.shooting import single_shooting
+    >>> L = ota.DensityLagrangian(ota.Gaussian([0, 0], 1))
+    >>> shot = single_shooting(L, [1, 0], [0, 1])
+    >>> print(f"{shot.cost:.2f}", shot.converged)
+    8.63 True
     """
     if not isinstance(L, DensityLagrangian):
         raise TypeError(
@@ -101,7 +112,8 @@ def single_shooting(
             "density as DensityLagrangian(density), or use geodesic for other Lagrangians."
         )
     start, target = _one_pair(L, x, y)
-    tol, max_shots = as_number(tol, "tol"), as_count(max_shots, "max_shots")
+    tol = as_number(tol, "tol")
+    max_iter, limit_name = iteration_limit(max_iter, "max_shots", max_shots)
     velocities = as_points(target - start if initial is None else initial, "initial", L.dim)
     if len(velocities) > 1:
         raise ValueError(f"initial has {len(velocities)} rows; pass one velocity.")
@@ -111,7 +123,7 @@ def single_shooting(
         return np.full(L.dim, np.inf) if flight is None else flight(1.0)[: L.dim] - (target - start)
 
     with np.errstate(all="ignore"):  # wild shots overflow, and then count as misses
-        v, gap, shots = _aim(miss, velocities[0], tol, max_shots)
+        v, gap, shots = _aim(miss, velocities[0], tol, max_iter)
         flight = _integrate(L, start, v)
     if flight is None:
         raise ValueError(
@@ -120,7 +132,7 @@ def single_shooting(
         )
     mismatch = float(gap @ gap / 2)
     if mismatch > tol:
-        cause = f"used max_shots={max_shots}" if shots >= max_shots else "stalled"
+        cause = f"used {limit_name}={max_iter}" if shots >= max_iter else "stalled"
         warn(
             f"single_shooting {cause} at a mismatch of {mismatch:.2g}, over tol={tol:g}; pass an "
             "initial velocity nearer the answer, or use geodesic."
@@ -144,7 +156,7 @@ def _aim(
         # A nearly singular model would ask for a shot too fast to integrate.
         reach = np.linalg.norm([v, gap], axis=1).max()
         change *= np.minimum(1, reach / np.linalg.norm(change))
-        for _ in range(min(_HALVINGS if fresh else 3, max_shots - shots)):
+        for _ in range(min(_HALVINGS if fresh else _STALE_HALVINGS, max_shots - shots)):
             trial, shots = miss(v + change), shots + 1
             if trial @ trial < gap @ gap:
                 model += np.outer(trial - gap - model @ change, change) / (change @ change)
@@ -173,10 +185,7 @@ def _integrate(L: DensityLagrangian, start: Array, velocity: Array) -> OdeSoluti
         if not np.isfinite(state).all():
             return np.full_like(state, np.nan)  # the integrator then shortens its step
         w, v = start + state[:dim], state[dim:]
-        g = L.density.grad_log_density(w) if L.alpha else np.zeros(dim)
-        if L.floor:  # then g belongs to rho + floor, and vanishes with rho
-            share = expit(L.density.log_density(w) - np.log(L.floor))
-            g = share * g if share else np.zeros(dim)
+        g = L._log_density_jet(w[None] - L._origin, None)[1][0]
         return np.concatenate([v, L.alpha * ((g @ v) * v - (v @ v) / 2 * g)])
 
     atol = _RTOL * 1e-3 * (np.linalg.norm(velocity) or 1.0)

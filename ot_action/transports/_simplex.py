@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
-from ot_action._arrays import Array, Indices, totals
+from ot_action._arrays import TINY, Array, Indices, totals
 
 DUST = 1e-10  # a flow this small beside both its points' masses is rounding
 SCALE_GAP = 1e-5  # entries this much cheaper than the dearest get a solve of their own
 
 
 class Plan(NamedTuple):
-    """The entries of a transport plan, with the targets' dual prices."""
+    """The entries of a transport plan, with the targets' dual potentials."""
 
     i: Indices
     j: Indices
     mass: Array
     cost: Array
-    prices: Array
+    potentials: Array
     gap: float  # by how much the best plan might be cheaper
 
     @property
@@ -57,7 +57,7 @@ def useful_ceiling(plan_costs: Array, n_points: int) -> float:
 def dense_plan(matrix: Array, a: Array, b: Array) -> Plan:
     """The optimal plan, with a gap proved by the duals."""
     cost, barred = matrix - min(matrix.min(), 0), np.isinf(matrix)
-    cost[barred] = useful_ceiling(np.append(cost[~barred], 1e-300), len(a) + len(b))
+    cost[barred] = useful_ceiling(np.append(cost[~barred], TINY), len(a) + len(b))
     while True:
         i, j, mass, _, v = simplex(cost, a, b)
         ceiling = useful_ceiling(cost[i, j], len(a) + len(b))
@@ -73,9 +73,9 @@ def across_scales(solve: Subproblem, a: Array, b: Array) -> Plan:
     """Solve, then solve again for the mass whose costs are too small to show in the total."""
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
     plan = solve(rows, columns, a[rows], b[columns])
-    prices = np.full(len(b), -np.inf)
-    prices[columns] = plan.prices
-    plan = plan._replace(i=rows[plan.i], j=columns[plan.j], prices=prices)
+    potentials = np.full(len(b), -np.inf)
+    potentials[columns] = plan.potentials
+    plan = plan._replace(i=rows[plan.i], j=columns[plan.j], potentials=potentials)
     cheap = np.abs(plan.cost) < SCALE_GAP * np.abs(plan.cost).max()
     if cheap.sum() < 2 or not plan.cost[cheap].any() or plan.total == np.inf:
         return plan
@@ -88,4 +88,4 @@ def across_scales(solve: Subproblem, a: Array, b: Array) -> Plan:
     i, j, mass, cost = (
         np.append(old[~cheap], new) for old, new in zip(plan[:4], rest[:4], strict=True)
     )
-    return Plan(i, j, mass, cost, prices, plan.gap)
+    return Plan(i, j, mass, cost, potentials, plan.gap)

@@ -68,6 +68,16 @@ def transport(
         If a geodesic or the plan misses `tol`.
     OutlierWarning
         If a few points far outside the background make most of the cost.
+
+    Examples
+    --------
+    >>> L = ota.DensityLagrangian(ota.Ring(0.1))
+    >>> result = ota.transport(L, [[1, 0], [-1, 0]], [[-0.6, -0.8], [0.6, 0.8]])
+    >>> result.matching
+    array([1, 0])
+    >>> points, weights = result.interpolate(0.5)
+    >>> np.linalg.norm(points, axis=1).round(1)  # still on the ring
+    array([1., 1.])
     """
     check_lagrangian(L)
     columns = columns_for(L, X, Y)
@@ -93,9 +103,9 @@ def transport(
         k = np.argmax(plan.cost)
         raise ValueError(
             f"L admits no path from row {plan.i[k]} of X to row {plan.j[k]} of Y, and no plan "
-            "avoids such pairs; connect its domain, or give DensityLagrangian a floor."
+            f"avoids such pairs; {L._advice.connect}."
         )
-    converged = planner.report()
+    converged = solver.report()
     if not gap <= solver.tol:
         remedy = "raise reg, or lower unbalanced" if regularised else "loosen tol"
         warn(f"The plan missed tol={solver.tol:g}, with a relative gap of {gap:.1e}; {remedy}.")
@@ -109,7 +119,7 @@ def transport(
         bool(converged and gap <= solver.tol),
         float(gap),
         not screened,
-        planner.count,
+        solver.n_solved,
         problem,
-        plan.prices,
+        plan.potentials,
     )

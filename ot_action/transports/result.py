@@ -17,7 +17,7 @@ from ot_action.geodesics.result import Clock, Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian
 
-NEIGHBOURS = 12  # sources whose targets compete for a new point
+NEIGHBOURS = 12  # sources whose targets compete for a new point; those further off seldom win
 
 
 class Problem(NamedTuple):
@@ -60,7 +60,7 @@ class Transport:
     gap_proved: bool
     n_geodesics: int
     _problem: Problem
-    _prices: Array
+    _potentials: Array
 
     @cached_property
     def matching(self) -> Indices:
@@ -80,7 +80,7 @@ class Transport:
         with progress(len(i)) as advance:
             solver = Solver(L, X, Y, tol, n_jobs, advance=advance)
             paths = solver.geodesics(i, j)
-        solver.report(paths.error, i, j)
+        solver.report()
         return paths
 
     def interpolate(self, t: float, by: Clock = "time") -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ class Transport:
     def map(self, new_points: ArrayLike) -> Array:
         """Carry unseen points to the target cloud.
 
-        A point x goes to the target y that minimises c(x, y) less y's dual price, the rule that
+        A point x goes to the target y that minimises c(x, y) less y's dual potential, the rule that
         the optimal plan itself obeys. The targets tried are those of the nearest sources. Images
         are rows of the target cloud, so they lie on the data.
 
@@ -139,9 +139,9 @@ class Transport:
         i, j = np.divmod(distinct, len(Y))
         with progress(len(i)) as advance:
             solver = Solver(L, points, Y, tol, n_jobs, advance=advance)
-            cost, error = solver.costs(i, j)
-        solver.report(error, i, j)
-        choice = (cost - self._prices[j])[which].reshape(options.shape).argmin(axis=1)
+            cost = solver.costs(i, j)
+        solver.report()
+        choice = (cost - self._potentials[j])[which].reshape(options.shape).argmin(axis=1)
         choice[gaps[:, 0] == 0] = 0  # the duals tie at a source itself; the plan decides
         return options[np.arange(len(points)), choice]
 

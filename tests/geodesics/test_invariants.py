@@ -82,3 +82,18 @@ def test_shapes():
     assert (many.cost.shape, many.path(t).shape) == ((30,), (30, 3, 2))
     assert_allclose(many.path(0.5), (X[0] + Y) / 2)
     assert ota.geodesic(FLAT, X[:1], Y[:1]).path(t).shape == (1, 3, 2)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 5])
+@pytest.mark.parametrize("variances", [0.1, [0.1, 0.2]])
+def test_a_repeated_call_gives_the_same_bits_wherever_its_arrays_land(dim, variances):
+    """Compiled loops choose a vector or a scalar body by address, and the two may round apart."""
+    rng, results, clutter = np.random.default_rng(0), set(), []
+    means = np.outer([-1, 1], np.eye(dim)[0])
+    L = ota.DensityLagrangian(ota.GaussianMixture(means, variances))
+    x, y = rng.normal(means[:, None], 0.1, (2, 5, dim))
+    for size in rng.integers(1, 300, 40):
+        clutter.append(np.empty(size))
+        found = ota.geodesic(L, x, y, tol=1e-4)
+        results.add(np.column_stack([found.cost, found.grad_x, found.path(0.3)]).tobytes())
+    assert len(results) == 1

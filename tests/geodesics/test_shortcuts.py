@@ -1,4 +1,4 @@
-"""Each fast or rough kernel, beside the slower way to the same answer."""
+"""Each fast or approximate loop, beside the slower way to the same answer."""
 
 from functools import partial
 
@@ -10,11 +10,13 @@ from scipy.sparse import csgraph, random_array
 
 import ot_action as ota
 from ot_action._parallel import run
-from ot_action.geodesics import _newton
-from ot_action.geodesics._dijkstra import search_from
-from ot_action.geodesics._graph import Graph
 from ot_action.geodesics._paths import polylines
-from ot_action.geodesics._routes import find_routes
+from ot_action.geodesics.refining import functional_for
+from ot_action.geodesics.refining._general import CrossSystem
+from ot_action.geodesics.refining._newton import relax
+from ot_action.geodesics.routing._candidates import Policy, find_routes
+from ot_action.geodesics.routing._dijkstra import search_from
+from ot_action.geodesics.routing._graph import Graph
 from ot_action.geodesics.solver import Solver
 
 
@@ -48,9 +50,9 @@ def test_the_plane_takes_the_step_of_the_general_case(monkeypatch, degree, floor
     x, y = ring_cloud(0, 60, rng), np.vstack([ring_cloud(angle, 30, rng) for angle in (0.7, 3)])
     lines = polylines(x, y, np.arange(61), (x + y) / 2 + rng.normal(0, 0.03, x.shape))
     paths = lines.remesh(lines.speeds(), np.tile([0, 1, 2, 3, 4, 2], 20), degree)
-    special = _newton.relax(L, paths, 1e-6, 1)
-    monkeypatch.setattr(_newton, "_plane", lambda _: ())
-    general = _newton.relax(L, paths, 1e-6, 1)
+    special = relax(functional_for(L), paths, 1e-6, 1)
+    monkeypatch.setattr("ot_action.geodesics.refining._functional.PlanarSystem", CrossSystem)
+    general = relax(functional_for(L), paths, 1e-6, 1)
     assert 10 < (special.damping > 0).sum() < 50  # across the hole, the system is indefinite
     assert (special.damping == general.damping).all()
     assert_allclose(special.step, general.step, rtol=1e-7, atol=1e-11)
@@ -59,7 +61,7 @@ def test_the_plane_takes_the_step_of_the_general_case(monkeypatch, degree, floor
 
 @pytest.mark.parametrize("dim", [3, 6, 11])
 @pytest.mark.parametrize("spread", [1, 10, 1000])
-def test_rough_prices_have_three_digits(dim, spread):
+def test_the_approximate_slowness_has_three_digits(dim, spread):
     rng = np.random.default_rng(dim)
     means = spread * rng.normal(size=(200, dim))
     covariances = np.tile(np.eye(dim) + 0.3, (200, 1, 1))
@@ -67,9 +69,9 @@ def test_rough_prices_have_three_digits(dim, spread):
     w = means + rng.normal(size=(200, dim)) * rng.uniform(0, 4, (200, 1))
     floor = np.exp(np.median(rho.log_density(w)))
     for L in (ota.DensityLagrangian(rho, 0.8), ota.DensityLagrangian(rho, 0.8, floor=floor)):
-        price, slope = L._rough_price(w - L._origin, sloped=True)
+        level, slope = L._approximate_log_slowness(w - L._origin, sloped=True)
         cost = L(np.eye(dim)[0], w)
-        assert_allclose(price, np.log(2 * cost) / 2, atol=1e-3)
+        assert_allclose(level, np.log(2 * cost) / 2, atol=1e-3)
         assert_allclose(slope, L.gradient(np.eye(dim)[0], w)[1] / (2 * cost[:, None]), atol=3e-3)
 
 
@@ -78,24 +80,25 @@ def voids():
     """A kernel density in five dimensions, and pairs of its samples."""
     points = np.random.default_rng(0).standard_t(6, (400, 5))
     L = ota.DensityLagrangian(ota.KernelDensity(points, 0.6), 0.5)
-    return Solver(L, points[:200] - L._origin, points[200:] - L._origin)
+    return Solver(L, points[:200] - L._origin, points[200:] - L._origin, 1e-6, -1)
 
 
 def test_no_route_of_the_graph_beats_the_one_chosen(voids):
     L, rows = voids.L, np.arange(200)
-    routes = find_routes(voids.graph, voids.X, voids.Y, rows, rows, wary=True)
-    lines = routes.lines(voids.X, voids.Y, voids.graph.points)
+    every_route = Policy(trusts_graph=False, always_straight=True)
+    routes = find_routes(voids.router.graph, voids.X, voids.Y, rows, rows, every_route)
+    lines = routes.lines(voids.X, voids.Y)
     starts = L._origin + lines.sample(lines.speeds(), np.linspace(0, 1, 12))
     every = ota.geodesic(L, starts[:, 0], starts[:, -1], initial=starts[:, 1:-1]).cost
     leaders = np.searchsorted(routes.pair, rows)
     best = np.minimum.reduceat(every, leaders)
     assert (every[leaders] > 1.01 * best).any()  # the graph's own favourite can lose
-    assert (voids.costs(rows, rows)[0] <= best * (1 + 2e-6)).all()
+    assert (voids.costs(rows, rows) <= best * (1 + 2e-6)).all()
 
 
 def test_taut_routes_give_the_length_to_parts_in_a_thousand(voids):
     rows = np.arange(200)
-    ratio = voids.sketches(rows, rows) / np.sqrt(2 * voids.costs(rows, rows)[0])
+    ratio = voids.sketches(rows, rows) / np.sqrt(2 * voids.costs(rows, rows))
     assert np.quantile(ratio, 0.99) < 1.004
     assert ratio.max() < 1.02  # Newton's method can slide off a ledge that holds a string
     assert np.quantile(ratio, 0.1) > 0.99  # one in doubt is set low on purpose
@@ -103,4 +106,4 @@ def test_taut_routes_give_the_length_to_parts_in_a_thousand(voids):
 
 def test_a_taut_route_from_a_point_to_itself_has_no_length(voids):
     rows = np.arange(5)
-    assert not Solver(voids.L, voids.X, voids.X).sketches(rows, rows).any()
+    assert not Solver(voids.L, voids.X, voids.X, 1e-6, -1).sketches(rows, rows).any()

@@ -204,7 +204,7 @@ def test_a_dear_point_whose_mass_must_be_rounded_is_reported():
 
 
 def test_many_paths_trade_ends_in_groups(monkeypatch):
-    monkeypatch.setattr("ot_action.paper._pairing.GROUP", 30)
+    monkeypatch.setattr("ot_action.paper.penalized._pairing.GROUP", 30)
     rng = np.random.default_rng(5)
     X, Y = on_ring(0, along=0.2)(rng, 45), on_ring(0.3, along=0.2)(rng, 45)
     result = ota.penalized_transport(RING, X, Y)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import ot_action as ota
 from ot_action.geodesics.solver import Solver
-from ot_action.transports._rough import rough_lengths
 from ot_action.transports._simplex import dense_plan
+from ot_action.transports.screening import PairCosts
 
 
 def branching(rng, n):
@@ -97,10 +97,10 @@ def test_a_metric_in_three_dimensions_is_screened_by_loose_solves():
 def test_estimates_among_samples_are_made_in_bounded_memory():
     X, Y = np.split(np.random.default_rng(0).normal(size=(6060, 8)), [60])
     L = ota.DensityLagrangian(ota.KernelDensity(X[:30], 0.5), 0.5)
-    solver = Solver(L, X, Y)
+    solver = Solver(L, X, Y, 1e-6, -1)
     tracemalloc.start()
     try:
-        rough_lengths(solver, X, Y)
+        PairCosts(solver, np.arange(len(X)), np.arange(len(Y)))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

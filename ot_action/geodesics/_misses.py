@@ -1,0 +1,48 @@
+"""Telling the user which geodesics missed their tolerance, and why."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ot_action._arrays import Array, Indices
+from ot_action.geodesics.refining import Status
+from ot_action.lagrangians.base import Advice
+
+
+class Misses(NamedTuple):
+    i: Indices
+    j: Indices
+    error: Array
+    status: Indices
+
+
+def explain(parts: list[Misses], tol: float, advice: Advice, *, order_is_raisable: bool) -> str:
+    """A line for each cause, the worst first: its count, its worst pair and its remedy."""
+    misses, lines = Misses(*map(np.concatenate, zip(*parts, strict=True))), []
+    order = np.argsort(-misses.error, kind="stable")
+    _, first, counts = np.unique(misses.status[order], return_index=True, return_counts=True)
+    for place, count in sorted(zip(first, counts, strict=True)):
+        i, j, error, status = (field[order[place]] for field in misses)
+        cause, remedy = _cause_and_remedy(Status(status), advice, order_is_raisable)
+        lines.append(
+            f"{count} geodesic(s) missed tol={tol:g} because {cause}; the worst, from row {i} to "
+            f"row {j}, has estimated error {error:.1e}. To mend it, {remedy}."
+        )
+    return "\n".join(lines)
+
+
+def _cause_and_remedy(status: Status, advice: Advice, order_is_raisable: bool) -> tuple[str, str]:
+    ease = f"loosen tol, or {advice.smooth}"
+    return {
+        Status.UNDEFINED: ("no path was found inside the domain of L", advice.connect),
+        Status.BLOCKED: ("the path leans on the edge of the domain of L", advice.soften),
+        Status.BEATEN: ("its route was given up for one that then failed", ease),
+        Status.CUSP: ("the path has a cusp", advice.smooth),
+        Status.OUT_OF_ORDER: (
+            "the path needs more polynomial order than is allowed",
+            "raise max_order" if order_is_raisable else ease,
+        ),
+        Status.STAGNANT: ("finer meshes stopped lowering the error", ease),
+        Status.OUT_OF_ROUNDS: ("the path was still moving on the last mesh allowed", ease),
+        Status.ROUNDING: ("rounding in float64 allows no less", "loosen tol"),
+    }[status]

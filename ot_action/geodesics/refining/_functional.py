@@ -1,0 +1,206 @@
+"""What is minimised along a path: an action, or the length that stands for one."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ot_action._arrays import Array, Indices
+from ot_action._compiled import static_dim
+from ot_action.geodesics._paths import Paths, States
+from ot_action.geodesics.refining._general import CrossSystem, FreeSystem
+from ot_action.geodesics.refining._iterate import Iterate
+from ot_action.geodesics.refining._planar import PlanarSystem
+from ot_action.geodesics.refining._shape import check_shapes, limit_steps
+from ot_action.geodesics.refining._system import System
+from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
+from ot_action.lagrangians.density import DensityLagrangian
+
+CANCELLATION = 1e-3  # an action smaller than this part of its terms is judged against that part
+RUNAWAY = 1e10  # an action this many times below the size of its start is taken as unbounded
+SHAPE_SLACK, TIGHTEST_SHAPE = 5, 1e-8  # a piece's own tolerance is for looks, so it is looser
+
+
+class Functional(ABC):
+    """The integral of a Lagrangian's integrand. Its *value* on a path gives the cost."""
+
+    power: int  # the cost is the value to this power, divided by it
+    lower_bound: float  # of the value
+    allows_shortcuts: bool  # whether a stretch can be cut out of a path without retiming the rest
+
+    def __init__(self, L: BaseLagrangian) -> None:
+        self.L = L
+
+    def cost(self, value: Array) -> Array:
+        return value**self.power / self.power
+
+    @abstractmethod
+    def system(self, paths: Paths, states: States) -> System:
+        """The derivatives at trial states."""
+
+    @abstractmethod
+    def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
+        """Complete the `state` of the paths `rows`, which have just moved to the trial."""
+
+    @abstractmethod
+    def limit_steps(self, system: System, rows: Indices, state: Iterate) -> None:
+        """Write the `fraction` of their new steps that the paths `rows` try first."""
+
+    @abstractmethod
+    def newton_tol(self, tol: float) -> float:
+        """The tolerance relative to a path's magnitude that is sure to meet `tol`."""
+
+    @abstractmethod
+    def shape_tol(self, tol: float) -> float:
+        """The error allowed in each piece, relative to its own magnitude."""
+
+    @abstractmethod
+    def error_scale(self, value: Array, magnitude: Array) -> Array:
+        """What a path's error is relative to."""
+
+    @abstractmethod
+    def extent(self, paths: Paths, state: Iterate) -> Array:
+        """Each piece's value over the mean of its profile: a Euclidean length, or a duration."""
+
+    @abstractmethod
+    def runaway_level(self, paths: Paths) -> Array | float:
+        """A value that shows a descent from `paths` to be unbounded."""
+
+    @abstractmethod
+    def mesh_rate(self, paths: Paths) -> Array:
+        """At each node, the rate of the quantity in which a new mesh is to be even."""
+
+    @abstractmethod
+    def time_rate(self, paths: Paths) -> Array:
+        """At each node, a multiple of the rate of the action's clock."""
+
+    @abstractmethod
+    def endpoint_gradients(self, paths: Paths, time_rate: Array) -> tuple[Array, Array]:
+        """The exact derivatives of the discrete cost in the two ends."""
+
+    def _at_end(self, paths: Paths, node: int) -> tuple[Array, Array, Array]:
+        """At node 0 or -1 of each path: the derivative of the value, velocity and momentum."""
+        pieces = paths.first[1:] - 1 if node else paths.first[:-1]
+        first, duration = np.arange(len(pieces) + 1), paths.duration[pieces]
+        states = Paths(paths.start, first, paths.nodes.take(pieces, axis=0), duration).states()
+        fv, fw = (part.reshape(states.v.shape) for part in self.L._slopes(*states.rows())[1:])
+        weights, derivative = paths.rule.weights, paths.rule.derivative
+        gradient = np.einsum("r,nra->na", weights * derivative[:, node], fv)
+        gradient += weights[node] * duration[:, None] * fw[:, node]
+        return gradient, states.v[:, node], fv[:, node]
+
+
+class Action(Functional):
+    """The action itself, in its own time."""
+
+    power, lower_bound, allows_shortcuts = 1, -np.inf, False
+
+    def system(self, paths: Paths, states: States) -> System:
+        return FreeSystem(self.L, paths, states)
+
+    def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
+        assert isinstance(system, FreeSystem)
+        paths, (pieces, in_trial) = system.paths, system.pieces_of(rows)[1:]
+        state.profile[pieces] = system.integrand[in_trial]
+        state.magnitude[pieces] = _mean_magnitude(system)[in_trial] * paths.duration[pieces]
+
+    def limit_steps(self, system: System, rows: Indices, state: Iterate) -> None:
+        state.fraction[rows] = 1
+
+    def newton_tol(self, tol: float) -> float:
+        return CANCELLATION * tol
+
+    def shape_tol(self, tol: float) -> float:
+        return np.inf
+
+    def error_scale(self, value: Array, magnitude: Array) -> Array:
+        return np.fmax(np.abs(value), CANCELLATION * magnitude)
+
+    def extent(self, paths: Paths, state: Iterate) -> Array:
+        return paths.duration
+
+    def runaway_level(self, paths: Paths) -> Array:
+        system = FreeSystem(self.L, paths, paths.states())
+        magnitude = paths.total(_mean_magnitude(system) * paths.duration)
+        return -RUNAWAY * np.where(magnitude > 0, magnitude, 1.0)
+
+    def mesh_rate(self, paths: Paths) -> Array:
+        return paths.steady()
+
+    def time_rate(self, paths: Paths) -> Array:
+        return paths.steady()
+
+    def endpoint_gradients(self, paths: Paths, time_rate: Array) -> tuple[Array, Array]:
+        return self._at_end(paths, 0)[0], self._at_end(paths, -1)[0]
+
+
+def _mean_magnitude(system: FreeSystem) -> Array:
+    """Over each piece of the trial, of the integrand or its kinetic part, whichever is larger."""
+    kinetic = np.einsum("na,na->n", system.states.rows()[0], system.jet.v) / 2
+    larger = np.maximum(np.abs(system.jet.f), np.abs(kinetic))
+    return larger.reshape(system.integrand.shape) @ system.paths.rule.weights
+
+
+class Length(Functional):
+    """The length that a quadratic Lagrangian defines.
+
+    It does not depend on the clock, so the nodes can be spread evenly along the curve.
+    """
+
+    power, lower_bound, allows_shortcuts = 2, 0.0, True
+
+    def system(self, paths: Paths, states: States) -> System:
+        if isinstance(self.L, DensityLagrangian) and self.L.dim == 2:
+            return PlanarSystem(self.L, paths, states)
+        return CrossSystem(self.L, paths, states)
+
+    def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
+        check_shapes(
+            system.paths.first,
+            rows,
+            system.states.slot,
+            system.integrand,
+            system.states.speed,
+            idle_share,
+            state,
+        )
+
+    def limit_steps(self, system: System, rows: Indices, state: Iterate) -> None:
+        paths, states = system.paths, system.states
+        mesh = static_dim(self.L.dim), paths.first, paths.duration, paths.rule.derivative
+        limit_steps(*mesh, rows, states.slot, states.v, states.speed, state.step, state.fraction)
+
+    def newton_tol(self, tol: float) -> float:
+        return tol
+
+    def shape_tol(self, tol: float) -> float:
+        return SHAPE_SLACK * max(tol, TIGHTEST_SHAPE)
+
+    def error_scale(self, value: Array, magnitude: Array) -> Array:
+        return magnitude
+
+    def extent(self, paths: Paths, state: Iterate) -> Array:
+        return state.value / (state.profile @ paths.rule.weights)
+
+    def runaway_level(self, paths: Paths) -> float:
+        return -np.inf
+
+    def mesh_rate(self, paths: Paths) -> Array:
+        return paths.speeds()
+
+    def time_rate(self, paths: Paths) -> Array:
+        integrand = np.nan_to_num(self.L._integrand(*paths.states().rows()[:2]))
+        return paths.duration[:, None] * integrand.reshape(paths.nodes.shape[:2])
+
+    def endpoint_gradients(self, paths: Paths, time_rate: Array) -> tuple[Array, Array]:
+        length, gradients = paths.total(time_rate @ paths.rule.weights)[:, None], []
+        for node, sign in ((0, -1), (-1, 1)):
+            gradient, v, momentum = self._at_end(paths, node)
+            # No node slides along the path, so that component comes from the momentum.
+            along = v / np.linalg.norm(v, axis=1, keepdims=True)
+            gradient += np.einsum("na,na->n", sign * momentum - gradient, along)[:, None] * along
+            gradients.append(np.where(length > 0, length * gradient, 0))
+        return gradients[0], gradients[1]
+
+
+def functional_for(L: BaseLagrangian) -> Functional:
+    return Length(L) if isinstance(L, QuadraticLagrangian) else Action(L)

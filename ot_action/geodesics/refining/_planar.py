@@ -1,0 +1,273 @@
+"""The Newton system of a density's length in the plane, where a node has one unknown.
+
+Loops over the few nodes of a piece are too short to be fast. Here the innermost loop runs over
+a block of pieces instead, its *lanes*: piece p is at ``[p // LANES, ..., p % LANES]``. Each piece
+eliminates its inner nodes, which leaves a path with a tridiagonal system for its joints.
+
+To that end a piece's first node comes last here: the order is inner nodes, right joint, left joint.
+Its *matrix* is the Hessian's lower triangle, then a row with the gradient, then one with the mass.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from ot_action._arrays import Array, Indices, Mask
+from ot_action._compiled import compiled
+from ot_action.basis import lobatto
+from ot_action.geodesics._paths import Paths, States
+from ot_action.geodesics.refining._iterate import Iterate
+from ot_action.geodesics.refining._system import Bands, System
+from ot_action.lagrangians.density import DensityLagrangian
+
+LANES = 80  # whole vectors, few enough for a block to fit the first cache, and no power of two
+_LANES = np.uint64(LANES)  # unsigned division needs no check of signs
+UX, UY, SHARE, RISE, STIFFNESS, BEND = range(6)  # a node's terms
+
+
+class PlanarSystem(System):
+    """It needs only the density's derivatives, not the whole `Jet`."""
+
+    def __init__(self, L: DensityLagrangian, paths: Paths, states: States) -> None:
+        super().__init__(paths, states)
+        value, self._slope, self._bend = L._log_density_jet(*states.rows()[1:])
+        self._power = -L.alpha / 2
+        self.integrand = np.exp(L._log_slowness(value)).reshape(states.speed.shape) * states.speed
+        self.curvature = self._bend[:, 1, 0].reshape(states.speed.shape)
+
+    def solve(self, rows: Indices, state: Iterate) -> None:
+        first, slot, pieces = self.paths.first, self.states.slot, len(self.integrand)
+        normals, matrices = self._build(np.arange(pieces))
+        _eliminate(matrices, pieces)
+        joints, definite = np.empty((pieces, 3)), np.empty(len(rows), dtype=bool)
+        _solve_joints(first, rows, slot, matrices, state.idle, joints, definite)
+        solved = rows[definite]
+        _solve_inner(first, solved, slot, matrices, normals, joints, state.step, state.gain)
+        state.damping[solved] = 0
+        if len(solved) < len(rows):
+            super().solve(rows[~definite], state)
+
+    def _build(self, in_trial: Indices) -> tuple[Array, Array]:
+        """For these pieces of the trial, the direction in which each node moves, and the matrix."""
+        states, rule = self.states, self.paths.rule
+        blocks, count = -(-len(in_trial) // LANES), len(rule.nodes)
+        normals, terms = np.empty((blocks, 2, count, LANES)), np.empty((blocks, 6, count, LANES))
+        matrices = np.empty((blocks, count + 2, count + 1, LANES))
+        matrices[:, count, count] = 0
+        _node_terms(
+            rule.nodes,
+            rule.weights,
+            in_trial,
+            states.duration,
+            states.tangents,
+            states.v.reshape(-1, 2),
+            self.integrand.ravel(),
+            self._slope,
+            self._bend,
+            self._power,
+            normals,
+            terms,
+            matrices,
+        )
+        _couple(_rolled_derivative(count), normals, terms, len(in_trial), matrices)
+        return normals, matrices
+
+    def _bands(self, first: Indices, in_trial: Indices) -> Bands:
+        count = self.integrand.shape[1]
+        size = len(in_trial) * (count - 1)
+        bands = Bands(np.empty((size, 1, 2)), np.empty((size, count)), *np.empty((2, size)))
+        _copy_bands(*self._build(in_trial), bands)
+        return bands
+
+
+@cache
+def _rolled_derivative(count: int) -> Array:
+    return np.roll(lobatto(count - 1).derivative, (-1, -1), axis=(0, 1))
+
+
+@compiled
+def _node_terms(
+    places: Array,
+    weights: Array,
+    in_trial: Indices,
+    duration: Array,
+    tangents: Array,
+    v: Array,
+    f: Array,
+    slope: Array,
+    curvature: Array,
+    power: float,
+    normals: Array,
+    terms: Array,
+    matrix: Array,
+) -> None:
+    """Write `normals`, `terms`, and the parts of `matrix` that involve one node alone.
+
+    The integrand is f = |v| rho^power; `slope` and `curvature` are those of log rho. Those four
+    have a row for each node of the trial.
+    """
+    count = len(weights)
+    for block in range(len(matrix)):
+        n, own = normals[block], terms[block]
+        for r in range(count):
+            node = r + 1 if r < count - 1 else 0
+            t, weight = places[node], weights[node]
+            for b in range(min(LANES, len(in_trial) - block * LANES)):
+                p = np.uint64(in_trial[np.uint64(block * LANES + b)])
+                nx = -(1 - t) * tangents[0, 1, p] - t * tangents[1, 1, p]
+                ny = (1 - t) * tangents[0, 0, p] + t * tangents[1, 0, p]
+                scale, h = 1 / math.sqrt(nx * nx + ny * ny), duration[p]
+                nx, ny, at = scale * nx, scale * ny, p * np.uint64(count) + np.uint64(node)
+                share, inverse = weight * f[at], 1 / (v[at, 0] ** 2 + v[at, 1] ** 2)
+                rise = power * (slope[at, 0] * nx + slope[at, 1] * ny)
+                bend = curvature[at, 0, 0] * nx**2 + curvature[at, 1, 1] * ny**2
+                bend = power * (bend + 2 * curvature[at, 0, 1] * nx * ny) + rise**2
+                n[0, r, b], n[1, r, b] = nx, ny
+                own[UX, r, b], own[UY, r, b] = inverse * v[at, 0], inverse * v[at, 1]
+                own[SHARE, r, b], own[RISE, r, b] = share, share * rise
+                own[STIFFNESS, r, b], own[BEND, r, b] = share / h, share * h * bend
+                matrix[block, count, r, b] = share * h * rise
+                matrix[block, count + 1, r, b] = share * h * inverse
+
+
+@compiled
+def _couple(derivative: Array, normals: Array, terms: Array, pieces: int, matrices: Array) -> None:
+    """Complete `matrices` with the terms that pass through the velocity.
+
+    With u = v / |v|^2, the momentum is f u, and it turns with the part of a change that crosses u.
+    """
+    count = len(derivative)
+    turn = np.empty((count, count, LANES))
+    for block in range(len(matrices)):
+        n, own, matrix = normals[block], terms[block], matrices[block]
+        lanes = min(LANES, pieces - block * LANES)
+        for j in range(count):
+            for r in range(count):
+                d = derivative[r, j]
+                for b in range(lanes):
+                    nx, ny, x, y = n[0, j, b], n[1, j, b], d * own[UX, r, b], d * own[UY, r, b]
+                    turn[j, r, b] = x * ny - y * nx
+                    matrix[count, j, b] += own[SHARE, r, b] * (x * nx + y * ny)
+            for i in range(j + 1):
+                forth, back = derivative[j, i], derivative[i, j]
+                for b in range(lanes):
+                    one = own[RISE, j, b] * (
+                        own[UX, j, b] * n[0, i, b] + own[UY, j, b] * n[1, i, b]
+                    )
+                    two = own[RISE, i, b] * (
+                        own[UX, i, b] * n[0, j, b] + own[UY, i, b] * n[1, j, b]
+                    )
+                    matrix[j, i, b] = forth * one + back * two + (i == j) * own[BEND, j, b]
+                for r in range(count):
+                    for b in range(lanes):
+                        matrix[j, i, b] += turn[i, r, b] * turn[j, r, b] * own[STIFFNESS, r, b]
+
+
+@compiled
+def _eliminate(matrices: Array, pieces: int) -> None:
+    """Cholesky steps on the inner nodes, in place; NaN spreads if their system is indefinite.
+
+    Their pivots end inverted. The gradient counts as one more row, so its own diagonal entry
+    ends as minus twice what the inner nodes save while the joints are held.
+    """
+    count = matrices.shape[1] - 2
+    column, root = np.empty((count + 1, LANES)), np.empty(LANES)  # copies let the loops vectorise
+    for block in range(len(matrices)):
+        lanes, matrix = min(LANES, pieces - block * LANES), matrices[block]
+        for k in range(count - 2):
+            for b in range(lanes):
+                matrix[k, k, b] = inverse = 1 / matrix[k, k, b]
+                root[b] = math.sqrt(inverse)
+            for j in range(k + 1, count + 1):
+                for b in range(lanes):
+                    column[j, b] = root[b] * matrix[j, k, b]
+                for i in range(k + 1, j + 1):
+                    for b in range(lanes):
+                        matrix[j, i, b] -= column[j, b] * column[i, b]
+
+
+@compiled
+def _solve_joints(
+    first: Indices,
+    rows: Indices,
+    slot: Indices,
+    matrices: Array,
+    idle: Mask,
+    joints: Array,
+    definite: Mask,
+) -> None:
+    """Sweep forwards through the joints, and mark the paths that need no damping or holding.
+
+    Writes for each piece's left joint its link to the right one, its move were that one held,
+    and twice what it saves.
+    """
+    slopes = matrices.shape[1] - 2
+    right, left = slopes - 2, slopes - 1
+    for k in range(len(rows)):
+        i = rows[k]
+        pivot, slope, definite[k] = np.inf, 0.0, True  # the start is fixed
+        for e in range(first[i], first[i + 1]):
+            p = np.uint64(e + slot[i] - first[i])
+            block, b = p // _LANES, p % _LANES
+            pivot += matrices[block, left, left, b]
+            slope += matrices[block, slopes, left, b]
+            definite[k] &= (pivot > 0) & (not idle[e])
+            link, move = matrices[block, left, right, b] / pivot, -slope / pivot
+            joints[p, 0], joints[p, 1], joints[p, 2] = link, move, -move * slope
+            slope = matrices[block, slopes, right, b] - link * slope
+            pivot = matrices[block, right, right, b] - link * matrices[block, left, right, b]
+
+
+@compiled
+def _solve_inner(
+    first: Indices,
+    rows: Indices,
+    slot: Indices,
+    matrices: Array,
+    normals: Array,
+    joints: Array,
+    step: Array,
+    gain: Array,
+) -> None:
+    """Sweep back through the joints and the inner nodes, and write `step` and `gain`."""
+    count = normals.shape[2]
+    right, left, move = count - 2, count - 1, np.empty(count)
+    for i in rows:
+        move[left] = saving = 0.0
+        for e in range(first[i + 1] - 1, first[i] - 1, -1):
+            p = np.uint64(e + slot[i] - first[i])
+            block, b = p // _LANES, p % _LANES
+            move[right], move[left] = move[left], joints[p, 1] - joints[p, 0] * move[left]
+            gain[e], saving = (saving - matrices[block, count, count, b]) / 2, joints[p, 2]
+            for r in range(left, -1, -1):
+                own, node = np.uint64(r), np.uint64(r + 1 if r < left else 0)
+                if r < right:
+                    force = matrices[block, count, own, b]
+                    for j in range(left, r, -1):
+                        force += matrices[block, np.uint64(j), own, b] * move[np.uint64(j)]
+                    move[own] = -force * matrices[block, own, own, b]
+                step[e, node, 0] = move[own] * normals[block, 0, own, b]
+                step[e, node, 1] = move[own] * normals[block, 1, own, b]
+
+
+@compiled
+def _copy_bands(normals: Array, matrices: Array, bands: Bands) -> None:
+    """Write the same systems as `bands`, in which form they can be damped."""
+    frames, hessian, gradient, mass = bands
+    left = hessian.shape[1] - 1
+    for p in range(len(mass) // left):
+        block, b, top = p // LANES, p % LANES, p * left
+        for j in range(left):
+            frames[top + j, 0, 0], frames[top + j, 0, 1] = (
+                normals[block, 0, j, b],
+                normals[block, 1, j, b],
+            )
+            gradient[top + j], mass[top + j] = matrices[block, -2, j, b], matrices[block, -1, j, b]
+            hessian[top + j, left - j - 1] = matrices[block, left, j, b]
+            for i in range(j + 1):
+                hessian[top + j, left - j + i] = matrices[block, j, i, b]
+        if p:  # the left joint belongs to the piece before
+            hessian[top - 1, left] += matrices[block, left, left, b]
+            gradient[top - 1] += matrices[block, -2, left, b]
+            mass[top - 1] += matrices[block, -1, left, b]

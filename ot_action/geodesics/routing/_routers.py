@@ -1,0 +1,164 @@
+"""The routers, and the choice among them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ot_action._arrays import Array, Indices
+from ot_action.geodesics._paths import Paths
+from ot_action.geodesics.routing import _taut
+from ot_action.geodesics.routing._candidates import Policy, find_routes
+from ot_action.geodesics.routing._graph import Graph, graph_for
+from ot_action.geodesics.routing._routes import Routes, one_route_each
+from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
+from ot_action.lagrangians.density import DensityLagrangian
+
+Measure = Callable[[Array, Array], Array]  # the exact lengths from rows to rows
+
+
+class Shortlist(NamedTuple):
+    """The routes that are worth refining."""
+
+    lines: Paths  # a polyline for each of them
+    routes: Indices  # which they are, each pair's likeliest first
+    estimate: Array  # for all routes, the length where it is known, or else infinity
+
+
+class Estimator(NamedTuple):
+    """Cheap lengths between two clouds."""
+
+    lengths: Callable[[slice], Array]  # from some of the sources to every target
+    access: tuple[Array, Array]  # for each point, the part of its lengths spent reaching the graph
+    needs_sketches: bool  # whether they are too coarse to rule pairs out
+
+
+class Router:
+    """Proposes the straight line, which is all that can be done without a search."""
+
+    width: float | None = None  # of the geometry's finest feature, if known
+    has_estimator = False
+    sketches_per_solve = 1  # that take about the same time
+
+    def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
+        """At least one route from each ``X[i]`` to ``Y[j]``."""
+        return one_route_each(np.empty((len(i), 0, X.shape[1])))
+
+    def shortlist(self, routes: Routes, x: Array, y: Array) -> Shortlist:
+        count = len(routes.pair)
+        return Shortlist(routes.lines(x, y), np.arange(count), np.full(count, np.inf))
+
+    def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array | None:
+        """Lengths to about `SKETCH_ERROR`, if there is a quicker way than a loose solve."""
+        return None
+
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        raise NotImplementedError
+
+    def for_sources(self, rows: Indices) -> "Router":
+        """What a worker needs of this router, if it gets only these rows of X."""
+        return self
+
+
+class GivenRouter(Router):
+    """Proposes the user's own route for each source."""
+
+    def __init__(self, corners: Array) -> None:
+        self._corners = corners
+
+    def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
+        return one_route_each(self._corners[i])
+
+    def for_sources(self, rows: Indices) -> Router:
+        return GivenRouter(self._corners[rows])
+
+
+class FlatRouter(Router):
+    """For flat space, where the straight line is right."""
+
+    has_estimator = True
+
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        access = np.zeros(len(X)), np.zeros(len(Y))
+        return Estimator(lambda rows: scipy.spatial.distance.cdist(X[rows], Y), access, False)
+
+
+class LineRouter(FlatRouter):
+    """For one dimension, which is flat once it is measured by length."""
+
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        places, index = np.unique(np.append(X, Y), return_inverse=True)
+        steps = measure(places[:, None], np.append(places[0], places[:-1])[:, None])
+        along = np.cumsum(steps)[index, None]
+        return super().estimator(along[: len(X)], along[len(X) :], measure)
+
+
+class GraphRouter(Router):
+    """Proposes a graph's shortest route, and its near ties."""
+
+    has_estimator = True
+    _policy = Policy()
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.width = graph, graph.width
+
+    def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
+        return find_routes(self.graph, X, Y, i, j, self._policy)
+
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        with np.errstate(all="ignore"):
+            source, target = self.graph.access(X), self.graph.access(Y)
+
+        def lengths(rows: slice) -> Array:
+            with np.errstate(all="ignore"):
+                return self.graph.all_lengths(source.take(rows), target)
+
+        near = [np.nan_to_num(np.median(end.lengths, axis=1)) for end in (source, target)]
+        return Estimator(lengths, (near[0], near[1]), X.shape[1] > 2)
+
+
+class HintRouter(GraphRouter):
+    """For a general Lagrangian, whose graph only hints at its action: every route is tried."""
+
+    has_estimator = False
+    _policy = Policy(trusts_graph=False)
+
+
+class TautRouter(GraphRouter):
+    """For a density beyond the plane, where routes are pulled taut before they are ranked."""
+
+    sketches_per_solve = 10
+    _policy = Policy(always_straight=True)  # it costs little to pull
+
+    def __init__(self, graph: Graph, L: DensityLagrangian) -> None:
+        super().__init__(graph)
+        self._L = L
+
+    def shortlist(self, routes: Routes, x: Array, y: Array) -> Shortlist:
+        strings = _taut.pull_taut(self._L, routes.lines(x, y), self.graph.width)
+        return Shortlist(
+            *_taut.contenders(strings, routes.pair, self.graph.width), strings.estimate
+        )
+
+    def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array:
+        routes = self.routes(X, Y, i, j)
+        strings = _taut.pull_taut(self._L, routes.lines(X[i], Y[j]), self.graph.width)
+        return np.fmin.reduceat(strings.sketch, np.searchsorted(routes.pair, np.arange(len(i))))
+
+
+def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = None) -> Router:
+    """The router for paths from `X` to `Y`; `initial` holds the corners of a route for each X."""
+    is_length = isinstance(L, QuadraticLagrangian)
+    if initial is not None:
+        return GivenRouter(initial)
+    if L._flat:
+        return FlatRouter()
+    if is_length and L.dim == 1:
+        return LineRouter()
+    graph = graph_for(L, np.vstack([X, Y]))
+    if graph is None:
+        return Router()
+    if isinstance(L, DensityLagrangian) and L.dim > 2:
+        return TautRouter(graph, L)
+    return GraphRouter(graph) if is_length else HintRouter(graph)

@@ -1,0 +1,93 @@
+"""Slowness, the cost of a unit of Euclidean length: all that the graph knows of a Lagrangian."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ot_action._arrays import Array, Indices
+from ot_action.geodesics.routing._waypoints import lattice
+from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
+from ot_action.lagrangians.density import DensityLagrangian
+
+PROBES = 500  # points at which to look for the lowest potential; it only sets an energy scale
+
+
+class Slowness(ABC):
+    """Its methods give logarithms, which are NaN where the Lagrangian is undefined."""
+
+    @abstractmethod
+    def at(self, points: Array) -> Array:
+        """A typical value at each point, whatever the direction."""
+
+    @abstractmethod
+    def along(
+        self, tail: Array, head: Array, at_ends: tuple[Array, Array], inside: Array, owner: Indices
+    ) -> tuple[Array, Array, Array]:
+        """In the direction of segments: at their tails, at the points `inside`, at their heads.
+
+        `at_ends` is what `at` gives for the tails and heads; `owner` is each inner point's segment.
+        """
+
+
+class Isotropic(Slowness):
+    """A density's, which is the same in all directions."""
+
+    def __init__(self, L: DensityLagrangian) -> None:
+        self._L = L
+
+    def at(self, points: Array) -> Array:
+        return self._L._approximate_log_slowness(points, sloped=False)[0]
+
+    def along(
+        self, tail: Array, head: Array, at_ends: tuple[Array, Array], inside: Array, owner: Indices
+    ) -> tuple[Array, Array, Array]:
+        return at_ends[0], self.at(inside), at_ends[1]
+
+
+class Directional(Slowness):
+    """A metric's. The diagonal stands for all directions."""
+
+    def __init__(self, L: BaseLagrangian) -> None:
+        self._L = L
+
+    def at(self, points: Array) -> Array:
+        return self._towards(np.full(points.shape, 1 / math.sqrt(self._L.dim)), points)
+
+    def along(
+        self, tail: Array, head: Array, at_ends: tuple[Array, Array], inside: Array, owner: Indices
+    ) -> tuple[Array, Array, Array]:
+        norm = np.linalg.norm(head - tail, axis=1, keepdims=True)
+        unit = np.where(norm > 0, (head - tail) / norm, 1)
+        return (
+            self._towards(unit, tail),
+            self._towards(unit[owner], inside),
+            self._towards(unit, head),
+        )
+
+    def _towards(self, direction: Array, points: Array) -> Array:
+        return np.log(self._L._integrand(direction, points))
+
+
+class Maupertuis(Directional):
+    """A general Lagrangian's: at a fixed energy, its paths are geodesics of sqrt(T (E - V))."""
+
+    def __init__(self, L: BaseLagrangian, speed: float, probes: Array) -> None:
+        super().__init__(L)
+        rest = L._integrand(np.zeros_like(probes), probes)
+        self._speed, self._lowest_rest = speed, float(np.nanmin(rest, initial=np.inf))
+
+    def _towards(self, direction: Array, points: Array) -> Array:
+        L, push = self._L, self._speed * direction
+        rest = L._integrand(0 * push, points)
+        kinetic = (L._integrand(push, points) + L._integrand(-push, points)) / 2 - rest
+        return np.log(kinetic * (kinetic + np.maximum(rest - self._lowest_rest, 0))) / 2
+
+
+def slowness_of(L: BaseLagrangian, centre: Array, half: float, guide: Array) -> Slowness:
+    """For paths in the cube of this `centre` and `half` side, or near the `guide` points."""
+    if isinstance(L, DensityLagrangian):
+        return Isotropic(L)
+    if isinstance(L, QuadraticLagrangian):
+        return Directional(L)
+    return Maupertuis(L, half, np.vstack([centre + half * (2 * lattice(PROBES, L.dim) - 1), guide]))

@@ -1,0 +1,185 @@
+"""`penalized_transport`: check the input, and run the stages that the options ask for."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ot_action._checks import MAX_MEMORY, as_count, check_choice, check_memory, warn
+from ot_action.geodesics.pairs import columns_for, endpoints
+from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
+from ot_action.lagrangians.outliers import warn_of_stray_endpoints
+from ot_action.paper.penalized._guesser import Guesser
+from ot_action.paper.penalized._pairing import exchange, resample, snap, sort_together
+from ot_action.paper.penalized._result import PenalizedTransport
+from ot_action.paper.penalized._search import FIRM, TIGHT, Search
+from ot_action.paper.penalty import Statistics
+
+FeatureSet = Literal["kernel", "quadratic"]
+Optimizer = Literal["hybrid", "newton", "descent"]
+
+KERNELS = 16  # bumps in the penalty while the endpoints are free to travel; more would trap them
+MOST_FEATURES = 600  # a Newton step costs their cube
+FEW_PATHS = 128  # cheap enough to spend on evening out unequal samples
+WARM_UP, LONG_WARM_UP = 12, 96  # steps in a stage that only prepares the next
+STUCK = 0.1  # a penalty this large beside the action has not been brought down
+SHORTEST_MOVE = 1e-3  # of the clouds' size; a hold to match a shorter one would be ill-conditioned
+
+
+def penalized_transport(
+    L: BaseLagrangian,
+    X: ArrayLike,
+    Y: ArrayLike,
+    *,
+    n_paths: int | None = None,
+    features: FeatureSet = "kernel",
+    statistics: Statistics = "frozen",
+    optimizer: Optimizer = "hybrid",
+    tol: float = 1e-4,
+    max_iter: int = 500,
+    n_jobs: int | None = -1,
+    max_memory: float = MAX_MEMORY,
+) -> PenalizedTransport:
+    r"""Wang and Tabak's transport: free paths, whose endpoints a penalty holds to the samples.
+
+    .. math:: \min \frac1m \sum_{j=1}^m \int_0^1 L(\dot w^j, w^j)\, dt
+              + \lambda_0 R(\{w^j(0)\}, X) + \lambda_1 R(\{w^j(1)\}, Y)
+
+    The paths are Chebyshev series, R is `~ot_action.paper.penalty.Penalty`, and the weights follow
+    the rule of the paper's appendix. The search starts from the samples, paired by sorting and
+    joined by geodesics, and finds a local minimum. `transport` finds the global one.
+
+    Parameters
+    ----------
+    L : DensityLagrangian, MetricLagrangian or Lagrangian
+    X, Y : array_like or data frame, shapes (n0, d) and (n1, d)
+    n_paths : int, optional
+        The number m of paths, which carry equal masses. By default the size of the larger sample,
+        or a multiple of it, up to 128, if the sizes differ.
+    features : {"kernel", "quadratic"}
+        The paper's quadratics see only means and covariances, so at convergence the endpoints
+        gather in a few clumps. ``"kernel"`` adds Gaussian bumps, which prevent that.
+    statistics : {"frozen", "recomputed"}
+        Whether the features are made orthonormal once, or again at each step. Newton's method
+        warms up with frozen ones in either case. With kernel features the recomputed penalty
+        is flat but for a narrow well at each isolated sample. So the endpoints then restart from
+        the nearest free samples, and often stay close to them.
+    optimizer : {"hybrid", "newton", "descent"}
+        ``"descent"`` is the paper's gradient descent, at order 10 with 50 nodes; it seldom
+        converges. ``"newton"`` takes Newton steps, and chooses the order. ``"hybrid"`` follows
+        those with two jumps: the endpoints move to the nearest free samples, and up to five paths
+        at a time trade ends where the geodesic costs favour it. Newton's method then resumes,
+        with more bumps. Only ``"hybrid"`` is accurate for clouds that overlap; it needs most of
+        the costs that `transport` does, and its endpoints all but coincide with the samples.
+    tol : float
+        Relative error allowed in the geodesics that start the paths and judge their trades.
+    max_iter : int
+        The most steps to take, over all stages.
+    n_jobs, max_memory
+        As in `geodesic`.
+
+    Returns
+    -------
+    PenalizedTransport
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the objective is still falling at the end, the polynomials cannot resolve the paths, or
+        the cost hangs on a few points whose masses the default `n_paths` cannot match.
+    OutlierWarning
+        As in `geodesic`.
+
+    Examples
+    --------
+    >>> L = ota.DensityLagrangian(ota.Ring(0.1))
+    >>> X, Y = np.random.default_rng(0).normal([[[1, 0]], [[0, 1]]], 0.05, (2, 12, 2))
+    >>> result = ota.penalized_transport(L, X, Y)
+    >>> print(f"{result.cost / ota.transport(L, X, Y).cost:.2f}", result.converged)
+    1.00 True
+    """
+    check_lagrangian(L)
+    check_choice(features, "features", FeatureSet)
+    check_choice(statistics, "statistics", Statistics)
+    check_choice(optimizer, "optimizer", Optimizer)
+    max_iter, columns = as_count(max_iter, "max_iter"), columns_for(L, X, Y)
+    source, target = endpoints(L, X, "X", columns), endpoints(L, Y, "Y", columns)
+    sizes = len(source), len(target)
+    m = _default_paths(*sizes) if n_paths is None else as_count(n_paths, "n_paths")
+    check_memory(_bytes(m, max(sizes), L.dim), max_memory, f"penalized_transport with {m} paths")
+    warn_of_stray_endpoints(L, X=source, Y=target)
+
+    # Sorting the rows makes the result independent of their order.
+    source, target = (cloud[np.lexsort(cloud.T)] + L._origin for cloud in (source, target))
+    start, end = resample(source, m), resample(target, m)
+    rows = sort_together(start, end)
+    start, end = start[rows[0]], end[rows[1]]
+    search = Search(L, Guesser(L, tol, n_jobs), (source, target), statistics, max_iter, start, end)
+    coarse, fine = _kernel_counts(m, min(sizes), L.dim, statistics == "frozen")
+    if features == "quadratic":
+        coarse = fine = 0
+
+    if optimizer == "descent":
+        search.descend(coarse)
+    elif optimizer == "newton":
+        _by_newton(search, coarse)
+    else:
+        _by_hybrid(search, coarse, fine)
+
+    costs = search.checked_costs()
+    left = search.history[-1] - costs.mean() if search.history else 0.0
+    if statistics == "recomputed" and not search.trouble and left > STUCK * np.abs(costs).mean():
+        search.trouble = "is stuck where the recomputed penalty is flat; use frozen statistics."
+    if n_paths is None and m % min(sizes) and not search.trouble:
+        search.check_rounding(costs, int(np.argmin(sizes)))
+    if search.trouble:
+        warn(f"penalized_transport {search.trouble}")
+    anchors = start if optimizer == "descent" else search.start.copy()
+    history, converged = np.array(search.history), not search.trouble
+    cost = float(costs.mean())
+    return PenalizedTransport(
+        cost, search.start, search.end, anchors, history, converged, L, columns, search.family
+    )
+
+
+def _by_newton(search: Search, n_kernels: int) -> None:
+    samples = search.start, search.end
+    search.warm_up(n_kernels // 2, WARM_UP)
+    if search.statistics == "recomputed":  # its well is narrow, so start close to the bottom
+        search.warm_up(n_kernels, LONG_WARM_UP)
+        if n_kernels:  # with bumps, only the samples themselves are sure to be inside it
+            search.start, search.end = map(snap, (search.start, search.end), samples)
+    search.finish(n_kernels, FIRM)
+
+
+def _by_hybrid(search: Search, coarse: int, fine: int) -> None:
+    samples = search.start, search.end
+    search.warm_up(coarse // 2, WARM_UP)
+    search.warm_up(coarse, WARM_UP)
+    search.start, end = map(snap, (search.start, search.end), samples)
+    search.end = exchange(search.guesser, search.start, end)
+    # Short moves need a tighter hold, or the slack would be a large share of them.
+    reach = np.abs(search.end - search.start).mean() / search.length
+    tight = TIGHT * float(np.clip(reach, SHORTEST_MOVE, 1))
+    search.finish(fine, tight if fine > coarse else FIRM)
+
+
+def _default_paths(n0: int, n1: int) -> int:
+    """Equal masses can match both samples only if m is a common multiple of their sizes."""
+    common, larger = math.lcm(n0, n1), max(n0, n1)
+    return common if common <= FEW_PATHS else larger * max(FEW_PATHS // larger, 1)
+
+
+def _kernel_counts(m: int, n: int, dim: int, frozen: bool) -> tuple[int, int]:
+    """Bumps for the early stages and for the last. Each brings 1 + dim features."""
+    room = MOST_FEATURES
+    if not frozen:  # with as many features as points, the penalty would jump at the sample
+        room = min(room, 2 * max(min(m, n) - dim * (dim + 3) // 2, 0) // 3)
+    coarse = min(KERNELS, min(m, n) // 3, room // (1 + dim))
+    return coarse, min(m, room // (1 + dim)) if frozen else coarse
+
+
+def _bytes(m: int, n: int, dim: int) -> float:
+    features = MOST_FEATURES + dim**2
+    return 8.0 * (3 * m * m + 6 * (m + n) * (2 * dim + 1) * features + 4000 * m * dim**2)

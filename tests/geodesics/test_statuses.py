@@ -1,0 +1,79 @@
+"""A missed tolerance is put down to its one cause, with a remedy that fits the Lagrangian."""
+
+import re
+
+import numpy as np
+import pytest
+from common import RING
+
+import ot_action as ota
+
+
+def on_domain(kind, inside):
+    """Flat space, which is undefined outside a domain, as each kind of Lagrangian."""
+
+    def one(w):
+        return np.where(inside(w), 1, np.nan)
+
+    return {
+        "density": ota.DensityLagrangian(ota.Density(lambda w: np.log(one(w)), 2)),
+        "metric": ota.MetricLagrangian(lambda w: one(w)[..., None, None] * np.eye(2), 2),
+        "function": ota.Lagrangian(lambda v, w: one(w) * (v**2).sum(-1), 2),
+    }[kind]
+
+
+def lines_of(call, *arguments, **options):
+    with pytest.warns(ota.ConvergenceWarning) as caught:
+        call(*arguments, **options)
+    assert len(caught) == 1
+    return str(caught[0].message).splitlines()
+
+
+def kinds_named(line):
+    return set(re.findall("density|metric|function", line.lower()))
+
+
+@pytest.mark.parametrize("kind", ["density", "metric", "function"])
+@pytest.mark.parametrize(
+    ("inside", "cause"),
+    [
+        (lambda w: np.abs(w[..., 0]) > 0.3, "no path was found inside the domain"),
+        (lambda w: (w**2).sum(-1) > 0.25, "leans on the edge of the domain"),
+    ],
+)
+def test_the_domain_is_blamed_in_the_words_of_the_lagrangian(kind, inside, cause):
+    (line,) = lines_of(ota.geodesic, on_domain(kind, inside), [[1, 0], [1, 0.2]], [-1, 0.1])
+    assert line.startswith("2 geodesic")
+    assert cause in line
+    assert kinds_named(line) == {kind}
+
+
+def test_too_low_an_order_is_blamed_on_max_order_alone():
+    (line,) = lines_of(ota.geodesic, RING, [1, 0], [-1.3, 0.2], max_order=16)
+    assert line.endswith("To mend it, raise max_order.")
+
+
+def test_max_order_is_not_advised_where_it_cannot_be_passed():
+    ripples = ota.MetricLagrangian(lambda w: 2 + np.sin(1e7 * w[..., None]), 1)
+    (line,) = lines_of(ota.transport, ripples, [0], [1])
+    assert "max_order" not in line
+    assert kinds_named(line) == {"metric"}
+
+
+def test_a_tolerance_beyond_rounding_is_blamed_on_tol_alone():
+    (line,) = lines_of(ota.geodesic, RING, [1, 0], [0, 1], tol=1e-16)
+    assert "rounding" in line
+    assert line.endswith("To mend it, loosen tol.")
+
+
+def test_each_cause_in_a_batch_gets_its_own_count_and_worst_pair():
+    L = on_domain("metric", lambda w: (np.abs(w[..., 0] - 2) > 0.3) & ((w**2).sum(-1) > 0.25))
+    lines = lines_of(ota.cost_matrix, L, [[1, 0]], [[1, 1], [3, 0], [-1, 0], [3, 1]])
+    assert len(lines) == 2
+    assert any(re.match("2 geodesic.* no path was found.* to row [13],", line) for line in lines)
+    assert any(re.match("1 geodesic.* leans on the edge.* to row 2,", line) for line in lines)
+
+
+def test_overflow_under_a_metric_does_not_speak_of_alpha():
+    with pytest.raises(ValueError, match=r"beyond float64; rescale the metric or the points\.$"):
+        ota.geodesic(ota.MetricLagrangian(lambda w: 1e300 * np.eye(2), 2), [0, 0], [1e10, 0])
