@@ -7,16 +7,30 @@ BIN := $(VENV)/bin
 NB ?=
 STEM = $(basename $(notdir $(NB)))
 
+# The tests that need neither the book's tools nor a build.
+PACKAGE_TESTS = --ignore tests/book --ignore tests/browser --ignore tests/test_packaging.py
+
+# A second environment, with the oldest versions that pyproject.toml allows.
+MINIMUM = _build/minimum
+OLDEST = import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(r.replace(">=", "==") for r in p["dependencies"] + p["optional-dependencies"]["plot"]))
+
 # The tested versions may have no wheels for a newer Python, which then gets the latest releases.
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 14)))')
 
-.PHONY: book test lab refresh page screenshots lint pytest nbval test-browser picture bench setup constraints clean
+.PHONY: book test check test-minimum lab refresh page screenshots lint pytest nbval test-browser picture bench setup constraints clean
 
 # A failed build is forgotten, or the next one would skip the page and its warning.
 book: $(VENV)/.book-installed
 	$(BIN)/jupyter-book build . -W --keep-going || { rm -rf _build/.doctrees; exit 1; }
 
 test: lint pytest nbval
+
+check: lint
+	$(BIN)/pytest -q -m 'not slow' $(PACKAGE_TESTS) $(ARGS)
+
+test-minimum: $(MINIMUM)/.installed
+	$(MINIMUM)/bin/pytest -q $(PACKAGE_TESTS) $(ARGS)
 
 lab: $(VENV)/.book-installed
 	$(BIN)/python -m booktools.lab $(ARGS)
@@ -75,3 +89,8 @@ $(VENV)/.bench-installed: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.test-installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[test]'
 	@touch $@ $(VENV)/.book-installed
+
+$(MINIMUM)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(MINIMUM)
+	$(MINIMUM)/bin/python -m pip install --quiet $$($(PYTHON) -c '$(OLDEST)') --editable '.[pytest]'
+	@touch $@

@@ -55,6 +55,7 @@ def test_threads_keep_the_order_and_stop_at_an_error():
     assert len(list(tasks)) > 900
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
     home, marker = os.getpid(), tmp_path / "died"
 
@@ -84,6 +85,7 @@ def test_dask_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
     assert_allclose(distances, ota.distance_matrix(RING, [X, Y, -X]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_and_ctrl_c_stops_the_solve():
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))

@@ -189,6 +189,7 @@ def test_an_outlier_is_named_by_its_cloud():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_warns_once_when_its_transports_miss_their_tolerance():
     # The ripples are far finer than the highest order can resolve.
     L = ota.DensityLagrangian(ota.Density(lambda w: np.sin(1e7 * w[..., 0]), 1))

@@ -75,6 +75,7 @@ def test_few_geodesics_give_the_full_matrix_answer(name):
         assert found.n_geodesics < matrix.size / 3
 
 
+@pytest.mark.slow
 def test_a_pair_that_the_graph_overstates_by_a_third_is_found():
     X, Y = np.random.default_rng(0).normal(size=1470)[630:].reshape(2, 105, 4)
     Y[:, 0] += 6
@@ -115,6 +116,7 @@ def test_the_number_of_geodesics_grows_about_linearly():
     assert counts[1] < 8 * counts[0]
 
 
+@pytest.mark.slow
 def test_problems_beyond_the_default_pivot_limit():
     X, Y = (ring_cloud(z, 3500, np.random.default_rng(seed)) for seed, z in enumerate((0, 2.4)))
     matrix, mass = ot.dist(X, Y) / 2, ot.unif(3500)

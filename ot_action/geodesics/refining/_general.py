@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ot_action._arrays import Array, Indices
-from ot_action._compiled import compiled, compiled_sums, subroutine
+from ot_action._compiled import compiled, compiled_sums
 from ot_action.geodesics._paths import Paths, States
 from ot_action.geodesics.refining._system import Bands, System
-from ot_action.lagrangians.base import BaseLagrangian, Jet
+from ot_action.lagrangians.base import BaseLagrangian
 
 
 class FreeSystem(System):
@@ -25,14 +25,16 @@ class FreeSystem(System):
         return np.tile(np.eye(dim), (len(in_trial) * (count - 1), 1, 1))
 
     def _bands(self, first: Indices, in_trial: Indices) -> Bands:
-        frames, rule = self._frames(in_trial), self.paths.rule
-        size, free, _ = frames.shape
-        hessian = np.zeros((size * free, len(rule.nodes) * free))
-        bands = Bands(frames, hessian, np.zeros(size * free), np.zeros(size * free))
-        _assemble(
-            first, in_trial, self.states.duration, self.jet, rule.weights, rule.derivative, bands
-        )
-        return bands
+        frames, rule, jet = self._frames(in_trial), self.paths.rule, self.jet
+        (size, free, dim), count = frames.shape, len(rule.nodes)
+        piece = in_trial, self.states.duration, rule.weights, rule.derivative
+        gradient, mass = np.zeros((2, size * free))
+        _add_gradients(first, *piece, jet.v, jet.w, jet.vv, frames, gradient, mass)
+        blocks = np.empty((len(in_trial), count * (count + 1) // 2, dim, dim))
+        _write_blocks(*piece, jet.vv, jet.vw, jet.ww, blocks)
+        hessian = np.zeros((size * free, count * free))
+        _project_blocks(first, blocks, frames, hessian)
+        return Bands(frames, hessian, gradient, mass)
 
 
 class CrossSystem(FreeSystem):
@@ -65,72 +67,98 @@ def _reflect(tangents: Array, in_trial: Indices, places: Array, frames: Array) -
                     frames[node, b - 1, a] = (a == b) - factor * tangent[a] * tangent[b]
 
 
-@compiled_sums
-def _assemble(
+# Below, path k has the pieces ``first[k]:first[k + 1]``. Node j of piece e has the frame
+# ``e * (count - 1) + j - 1``, and the row ``in_trial[e] * count + j`` of the jet.
+
+
+@compiled
+def _add_gradients(
     first: Indices,
     in_trial: Indices,
     duration: Array,
-    jet: Jet,
     weights: Array,
     derivative: Array,
-    bands: Bands,
+    fv: Array,
+    fw: Array,
+    fvv: Array,
+    frames: Array,
+    gradient: Array,
+    mass: Array,
 ) -> None:
-    """Add every piece's terms to `bands`, which start at zero: a column for each unknown.
-
-    Path k has the pieces ``first[k]:first[k + 1]``, which are `in_trial` for `duration` and `jet`.
-    """
-    frames, hessian, gradient, mass = bands
-    _, fv, fw, fvv, fvw, fww = jet
-    count, (_, free, dim), last = len(weights), frames.shape, hessian.shape[1] - 1
-    pulled, pushed = np.empty((dim, count)), np.empty(dim)
+    """Add every piece's terms to `gradient` and `mass`."""
+    count, (_, free, dim) = len(weights), frames.shape
     for path in range(len(first) - 1):
         for e in range(first[path], first[path + 1]):
-            # Node j of this piece has the jet's row top + j, and the frame base + j.
-            h, top, base = duration[in_trial[e]], in_trial[e] * count, e * (count - 1) - 1
-            end = count - (e == first[path + 1] - 1)
-            for j in range(int(e == first[path]), end):
-                stiffness = 0.0
+            h, top = duration[in_trial[e]], in_trial[e] * count
+            for j in range(int(e == first[path]), count):
+                node, share, stiffness = e * (count - 1) + j - 1, weights[j] * h, 0.0
                 for a in range(dim):
+                    slope = share * fw[top + j, a]
+                    for r in range(count):
+                        slope += weights[r] * derivative[r, j] * fv[np.uint64(top + r), a]
+                    for c in range(free):
+                        gradient[node * free + c] += slope * frames[node, c, a]
                     stiffness += fvv[top + j, a, a]
                 for c in range(free):
-                    column = (base + j) * free + c
-                    mass[column] += weights[j] * h * abs(stiffness) / free
+                    mass[node * free + c] += share * abs(stiffness) / free
 
-                    # How the momentum at every node answers this unknown.
-                    slope = 0.0
-                    for r in range(count):
-                        factor = weights[r] * derivative[r, j]
+
+@compiled
+def _write_blocks(
+    in_trial: Indices,
+    duration: Array,
+    weights: Array,
+    derivative: Array,
+    fvv: Array,
+    fvw: Array,
+    fww: Array,
+    blocks: Array,
+) -> None:
+    """Write each piece's second derivatives in its nodes i >= j, at ``i (i + 1) / 2 + j``."""
+    count, dim = len(weights), fvv.shape[1]
+    flat_vv, flat = fvv.reshape(-1, dim * dim), blocks.reshape(len(blocks), -1, dim * dim)
+    for e in range(len(in_trial)):
+        h, top, k = duration[in_trial[e]], in_trial[e] * count, np.uint64(0)
+        for i in range(count):
+            for j in range(i + 1):
+                at_i, at_j = np.uint64(top + i), np.uint64(top + j)
+                forth, back = weights[j] * derivative[j, i], weights[i] * derivative[i, j]
+                own = weights[j] * h * (i == j)
+                for a in range(dim):
+                    for b in range(dim):
+                        mixed = forth * fvw[at_j, a, b] + back * fvw[at_i, b, a]
+                        blocks[e, k, a, b] = mixed + own * fww[at_j, a, b]
+                for r in range(count):
+                    factor = weights[r] * derivative[r, i] * derivative[r, j] / h
+                    for m in range(dim * dim):
+                        flat[e, k, m] += factor * flat_vv[np.uint64(top + r), m]
+                k += np.uint64(1)
+
+
+@compiled_sums
+def _project_blocks(first: Indices, blocks: Array, frames: Array, hessian: Array) -> None:
+    """Add each block, taken between its two nodes' frames, to the band `hessian`."""
+    (_, free, dim), last = frames.shape, hessian.shape[1] - 1
+    count, image = (last + 1) // free, np.empty(dim)
+    for path in range(len(first) - 1):
+        for e in range(first[path], first[path + 1]):
+            base, begin = e * (count - 1) - 1, int(e == first[path])
+            for i in range(begin, count):
+                for j in range(begin, i + 1):
+                    block, left, right = (
+                        np.uint64(i * (i + 1) // 2 + j),
+                        np.uint64(base + i),
+                        np.uint64(base + j),
+                    )
+                    for c in range(free):
                         for a in range(dim):
-                            pulled[a, r] = factor * _dot(fvv, top + r, a, frames, base + j, c) / h
-                            slope += factor * fv[top + r, a] * frames[base + j, c, a]
-
-                    # And the momentum and the force at its own node.
-                    for a in range(dim):
-                        pulled[a, j] += weights[j] * _dot(fvw, top + j, a, frames, base + j, c)
-                        pushed[a] = weights[j] * h * _dot(fww, top + j, a, frames, base + j, c)
-                        slope += weights[j] * h * fw[top + j, a] * frames[base + j, c, a]
-                    gradient[column] += slope
-
-                    # What those do to the unknowns from this one on.
-                    for i in range(j, end):
-                        for a in range(dim):
-                            total, mixed = pushed[a] if i == j else 0.0, 0.0
-                            for r in range(count):
-                                total += derivative[r, i] * pulled[a, r]
+                            total = 0.0
                             for b in range(dim):
-                                mixed += fvw[top + i, b, a] * frames[base + j, c, b]
-                            total += weights[i] * derivative[i, j] * mixed
-                            for k in range(c if i == j else 0, free):
-                                line = (base + i) * free + k
-                                hessian[line, column - line + last] += (
-                                    total * frames[base + i, k, a]
-                                )
-
-
-@subroutine
-def _dot(left: Array, i: int, j: int, right: Array, k: int, m: int) -> float:
-    """``left[i, j] @ right[k, m]``, without the cost of making the two views."""
-    total = 0.0
-    for b in range(left.shape[2]):
-        total += left[i, j, b] * right[k, m, b]
-    return total
+                                total += blocks[e, block, a, b] * frames[right, c, b]
+                            image[a] = total
+                        for k in range(c if i == j else 0, free):
+                            total = 0.0
+                            for a in range(dim):
+                                total += frames[left, np.uint64(k), a] * image[a]
+                            line, column = (base + i) * free + k, (j - i) * free + c - k + last
+                            hessian[np.uint64(line), np.uint64(column)] += total

@@ -19,7 +19,7 @@ from ot_action._compiled import compiled, compiled_sums, subroutine
 from ot_action.geodesics._paths import Paths, States
 from ot_action.geodesics.refining._iterate import MAX_DAMPING, SLIGHT_DAMPING, Iterate
 
-GROUP_ENTRIES = 500_000  # of the bands that are built at once, so that they stay in cache
+GROUP_ENTRIES = 200_000  # of the bands that are built at once, so that they stay in cache
 RIGID = 1e250  # stiffness that holds an unknown still
 DAMPING_GROWTH = 4  # between trials: few factorisations, and never far more damping than is needed
 DAMPING_MEMORY = 1 / 8  # of a path's last damping, where its next search starts
