@@ -14,7 +14,8 @@ from ot_action._arrays import Array
 
 Columns = tuple[Hashable, ...] | None
 
-MAX_MEMORY = 4e9
+MAX_MEMORY = 4e9  # bytes that a laptop can spare
+TIME_SLACK = 1e-12  # so that a time computed as 0 or 1 passes
 
 
 class ConvergenceWarning(UserWarning):
@@ -86,7 +87,7 @@ def as_tolerance(value: Any) -> float:
 def as_times(t: Any) -> Array:
     """Fractions of the way along a path."""
     times = as_floats(t, "t")
-    if (np.abs(times - 0.5) > 0.5 + 1e-12).any():
+    if (np.abs(times - 0.5) > 0.5 + TIME_SLACK).any():
         raise ValueError("t has values outside [0, 1]; a path runs from t = 0 to t = 1.")
     return times
 

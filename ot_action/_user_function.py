@@ -12,6 +12,9 @@ from ot_action._arrays import Array
 STEP = 1e-4  # of a scale: the fourth root of rounding, which suits second differences
 DEFAULT_SCALE = 0.05  # where no path gives one; it suits features of about unit size
 LEAST_STEP = 256  # spacings of float64, so that a step still has digits of its own
+SMALLEST_STEP = 1e-150  # whose square float64 can still hold
+NUDGE = 1e-3  # relative; it makes equal points differ, so that a mix-up of rows shows
+SAME, SAME_NEAR_ZERO = 1e-9, 1e-12  # relative gaps that a different order of summing may open
 _DOMAIN_ERRORS = (ValueError, ArithmeticError)
 _ONE_AT_A_TIME = threading.RLock()  # a user's function need not be thread-safe
 
@@ -48,8 +51,8 @@ class UserFunction:
         n, dim = arguments[0].shape
         # A batch size that no other axis has, so that a wrong axis cannot pass.
         rows = np.linspace(0, n - 1, dim + 3).round().astype(int)
-        nudge = 1 + 1e-3 * np.sin(np.arange(len(rows) * dim)).reshape(-1, dim)
-        probes = [argument[rows] * nudge + 1e-3 * (nudge - 1) for argument in arguments]
+        nudge = 1 + NUDGE * np.sin(np.arange(len(rows) * dim)).reshape(-1, dim)
+        probes = [argument[rows] * nudge + NUDGE * (nudge - 1) for argument in arguments]
         inside = [argument[rows] for argument in arguments]
         for trial in (probes, inside):
             try:
@@ -78,7 +81,7 @@ class UserFunction:
                 ) from error
         size = np.abs(apart[np.isfinite(apart)]).max(initial=0)
         self.takes_batches = together is not None and np.allclose(
-            together, apart, rtol=1e-9, atol=1e-12 * size, equal_nan=True
+            together, apart, rtol=SAME, atol=SAME_NEAR_ZERO * size, equal_nan=True
         )
 
     def _checked(self, arguments: Any, leading: tuple[int, ...]) -> Array:
@@ -116,7 +119,9 @@ def difference_steps(points: Array, scale: Array | None) -> Array:
     """Steps for `differences`: a small part of `scale`, and exact in floating point."""
     if scale is None:
         scale = np.full((1, 1), DEFAULT_SCALE)
-    step = np.maximum(STEP * scale, np.maximum(LEAST_STEP * np.spacing(np.abs(points)), 1e-150))
+    step = np.maximum(
+        STEP * scale, np.maximum(LEAST_STEP * np.spacing(np.abs(points)), SMALLEST_STEP)
+    )
     return (points + step) - points
 
 

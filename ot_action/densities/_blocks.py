@@ -46,6 +46,7 @@ def _leaf_order(centres: Array, rows: Indices) -> Indices:
 @subroutine
 def small_exp(x: float) -> float:
     """exp(x) on [-NEGLIGIBLE, 0] to 1e-14, and 0 below. Unlike the C library's, it vectorises."""
+    # Twelve terms of the series suffice for a 64th of the centred argument.
     y, total = (x + NEGLIGIBLE / 2) / 64, 0.0
     for k in range(12, -1, -1):
         total = total * y + _EXP_SERIES[k]
@@ -63,6 +64,7 @@ def gather(
     """
     centres, log_weights, low, high, heaviest = blocks
     dim, size = centres.shape
+    # Bound each block by the nearest point of its box.
     for a in range(dim):
         x = point[a]
         for b in range(len(bound)):
@@ -72,6 +74,8 @@ def gather(
     for b in range(len(bound)):
         bound[b] = heaviest[b] - max(math.sqrt(bound[b]) - radius, 0.0) ** 2 / 2
         nearest = b if bound[b] > bound[nearest] else nearest
+
+    # The likeliest block goes first, so that its best term rules most others out.
     count, top, floor = 0, -np.inf, -np.inf
     for visit in range(len(bound)):
         b = nearest if visit == 0 else visit - (visit <= nearest)

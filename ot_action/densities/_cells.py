@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from ot_action._arrays import Array, Indices, Mask
-from ot_action._compiled import compiled_sums
+from ot_action._compiled import compiled_sums, subroutine
 from ot_action._shared_work import SharedWork
-from ot_action.densities._blocks import BLOCK, NEGLIGIBLE, Blocks, gather, small_exp
+from ot_action.densities._blocks import NEGLIGIBLE, Blocks, gather, small_exp
 from ot_action.densities.base import LogJet
 
 TERMS = 16  # powers of each coordinate: a whole number of vector registers
@@ -22,6 +22,7 @@ CELL_ERROR = 1e-12  # relative: under the tightest tolerance that is of use
 MARGIN = 8.0  # bandwidths round the samples; paths seldom go further out
 MAX_CELLS = 100_000  # about 200 MB if all were visited
 CELLS_AT_ONCE = 128  # few enough that threads share the work, and Ctrl-C is heard
+BATCH = 128  # terms whose powers stay in the processor's first cache
 FILLED, UNCOVERED = -1, -2  # what `_evaluate` reports in place of a cell that it waits for
 _LAST_FACTORIAL = float(math.factorial(TERMS))
 
@@ -59,49 +60,65 @@ class Cells:
 @compiled_sums
 def _expand(blocks: Blocks, centres: Array, expansions: Array) -> None:
     """Write the `expansions` (k, TERMS + 1, TERMS), which start at zero, about `centres` (k, 2)."""
-    size, batch = len(blocks.log_weights), 2 * BLOCK
+    size = len(blocks.log_weights)
     bound, z = np.empty(len(blocks.heaviest)), np.empty((2, size))
     exponent, weight = np.empty(size), np.empty(size)
-    x_powers, y_powers = np.empty((TERMS, batch)), np.empty((TERMS, batch))
+    x_powers, y_powers = np.empty((TERMS, BATCH)), np.empty((TERMS, BATCH))
     for k in range(len(centres)):
-        # The level and the mean offset m.
         count, top = gather(blocks, centres[k], CELL / math.sqrt(2), bound, z, exponent)
         total = mean_x = mean_y = 0.0
         for j in range(count):
-            weight[j] = term = small_exp(exponent[j] - top)
+            exponent[j] -= top
+            weight[j] = term = small_exp(exponent[j])
             total, mean_x, mean_y = total + term, mean_x + term * z[0, j], mean_y + term * z[1, j]
-        mean_x, mean_y = mean_x / total, mean_y / total
+        cell, mean_x, mean_y = expansions[k], mean_x / total, mean_y / total
+        kept, remainder = _centre_terms(count, mean_x, mean_y, exponent, z, weight)
+        cell[TERMS, 0], cell[TERMS, 1], cell[TERMS, 2] = np.nan, mean_x, mean_y
+        if remainder <= CELL_ERROR * total:
+            cell[TERMS, 0] = top + math.log(total)
+            _add_moments(kept, z, weight, total, x_powers, y_powers, cell)
 
-        # The terms that matter anywhere in the cell, and the remainder that they leave.
-        kept, remainder = 0, 0.0
-        for j in range(count):
-            x, y = z[0, j] - mean_x, z[1, j] - mean_y
-            sx, sy = abs(x) * CELL / 2, abs(y) * CELL / 2
-            largest = exponent[j] - top + sx + sy
-            if largest > -NEGLIGIBLE:
-                lost = (sx**TERMS + sy**TERMS) / _LAST_FACTORIAL if weight[j] else 1.0
-                remainder += lost * math.exp(largest)
-                z[0, kept], z[1, kept], weight[kept] = x, y, weight[j] / total
-                kept += 1
-        usable, cell = remainder <= CELL_ERROR * total, expansions[k]
-        cell[TERMS, 0] = top + math.log(total) if usable else np.nan
-        cell[TERMS, 1], cell[TERMS, 2] = mean_x, mean_y
 
-        # Their moments over factorials, in batches that stay in the processor's cache.
-        for start in range(0, kept if usable else 0, batch):
-            n, xs, ys = min(batch, kept - start), z[0, start:], z[1, start:]
+@subroutine
+def _centre_terms(
+    count: int, mean_x: float, mean_y: float, exponent: Array, z: Array, weight: Array
+) -> tuple[int, float]:
+    """Keep in `z`, less the mean, and in `weight` the terms that matter anywhere in the cell.
+
+    Returns their number, and a bound on the remainder that their Taylor series leave.
+    """
+    kept, remainder = 0, 0.0
+    for j in range(count):
+        x, y = z[0, j] - mean_x, z[1, j] - mean_y
+        sx, sy = abs(x) * CELL / 2, abs(y) * CELL / 2
+        largest = exponent[j] + sx + sy
+        if largest > -NEGLIGIBLE:
+            lost = (sx**TERMS + sy**TERMS) / _LAST_FACTORIAL if weight[j] else 1.0
+            remainder += lost * math.exp(largest)
+            z[0, kept], z[1, kept], weight[kept] = x, y, weight[j]
+            kept += 1
+    return kept, remainder
+
+
+@subroutine
+def _add_moments(
+    count: int, z: Array, weight: Array, total: float, x_powers: Array, y_powers: Array, cell: Array
+) -> None:
+    """Add to `cell` the moments of `z` over factorials. The powers (TERMS, BATCH) are scratch."""
+    for start in range(0, count, BATCH):
+        n, xs, ys = min(BATCH, count - start), z[0, start:], z[1, start:]
+        for j in range(n):
+            x_powers[0, j], y_powers[0, j] = weight[start + j] / total, 1.0
+        for a in range(1, TERMS):
             for j in range(n):
-                x_powers[0, j], y_powers[0, j] = weight[start + j], 1.0
-            for a in range(1, TERMS):
+                x_powers[a, j] = x_powers[a - 1, j] * xs[j] / a
+                y_powers[a, j] = y_powers[a - 1, j] * ys[j] / a
+        for a in range(TERMS):
+            for b in range(cell.shape[1]):  # a run-time count, or all would be unrolled
+                moment = 0.0
                 for j in range(n):
-                    x_powers[a, j] = x_powers[a - 1, j] * xs[j] / a
-                    y_powers[a, j] = y_powers[a - 1, j] * ys[j] / a
-            for a in range(TERMS):
-                for b in range(cell.shape[1]):  # a run-time count, or all would be unrolled
-                    moment = 0.0
-                    for j in range(n):
-                        moment += x_powers[a, j] * y_powers[b, j]
-                    cell[a, b] += moment
+                    moment += x_powers[a, j] * y_powers[b, j]
+                cell[a, b] += moment
 
 
 @compiled_sums

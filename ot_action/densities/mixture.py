@@ -15,6 +15,8 @@ from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
 
 MAX_TRACED = 500  # components; more than this outline their support by their means alone
 AXIS_STEPS = np.linspace(-3, 3, 25)  # in standard deviations, to where a component has faded
+ASYMMETRY = 1e-6  # of a correlation, which single precision may leave
+SINGULAR = 1e-14  # an eigenvalue of the correlations under this is rounding
 
 
 class GaussianMixture(CompiledDensity):
@@ -168,9 +170,9 @@ def is_positive_definite(matrices: Array) -> Mask:
     with np.errstate(all="ignore"):
         size = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
         scaled = matrices / size[:, :, None] / size[:, None, :]
-        symmetric = np.abs(scaled - scaled.swapaxes(1, 2)).max(axis=(1, 2)) < 1e-6
+        symmetric = np.abs(scaled - scaled.swapaxes(1, 2)).max(axis=(1, 2)) < ASYMMETRY
     lowest = np.linalg.eigvalsh(np.where(symmetric[:, None, None], scaled, 0))[:, 0]
-    return symmetric & (lowest > 1e-14)
+    return symmetric & (lowest > SINGULAR)
 
 
 @compiled_sums

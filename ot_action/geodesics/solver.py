@@ -20,6 +20,7 @@ from ot_action.lagrangians.base import BaseLagrangian
 
 MAX_ORDER = 8192  # a thousand pieces; a path that needs more has a fault that order will not mend
 CHUNK_WORK = 4e6  # enough to hide Python's overhead, in under a second or so
+JET_WORK, SYSTEM_WORK = 100, 4  # of a node, times d^2 and d^3, in terms of a density's sum
 FEWEST_IN_CHUNK, MOST_IN_CHUNK = 2, 2048  # pairs; more would only cost memory
 WORTH_SHARING = 256  # pairs, however cheap they are
 CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
@@ -46,8 +47,8 @@ class Solver:
         self.max_order = as_count(self.max_order, "max_order", least=CHECK_DEGREE)
         count_workers(self.n_jobs)
         self.router, self._misses = router_for(self.L, self.X, self.Y, self.initial), list[Misses]()
-        dim = self.L.dim  # a node costs its density's terms, its derivatives and its system
-        chunk = CHUNK_WORK / (self.L._terms * dim + 100 * dim**2 + 4 * dim**3)
+        dim = self.L.dim
+        chunk = CHUNK_WORK / (self.L._terms * dim + JET_WORK * dim**2 + SYSTEM_WORK * dim**3)
         self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, MOST_IN_CHUNK))
 
     def costs(self, i: Indices, j: Indices) -> Array:

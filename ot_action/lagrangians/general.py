@@ -16,6 +16,8 @@ Gradient = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
 
 VISIBLE = 1e-3  # kinetic part of L at which differences in v keep enough digits
 GROWTH, MAX_GROWTHS = 8, 24  # of a scale that is too small: 21 orders of magnitude in all
+LEAST_SCALE, LEAST_SIZE = 1e-12, 1e-6  # where a path at rest starts: of its position, or of this
+CONCAVE = 1e-9  # relative dip of a chord that rounding cannot explain
 
 
 class Lagrangian(BaseLagrangian):
@@ -101,7 +103,7 @@ class Lagrangian(BaseLagrangian):
     def _natural_scales(self, v: Array, w: Array, scale: Array) -> tuple[Array, Array]:
         """Raise the scales of a slow path until its kinetic energy shows above rounding."""
         value = self._integrand(v, w)
-        least = 1e-12 * np.maximum(np.abs(w).max(axis=1, keepdims=True), 1e-6)
+        least = LEAST_SCALE * np.maximum(np.abs(w).max(axis=1, keepdims=True), LEAST_SIZE)
         scale = np.maximum(scale, least)
         speed = np.maximum(np.abs(v).max(axis=1, keepdims=True), scale)
         rows = np.arange(len(v))
@@ -124,7 +126,7 @@ class Lagrangian(BaseLagrangian):
         for push in np.eye(self.dim):
             pushes = np.broadcast_to(push, points.shape)
             chord = (self._function(pushes, points) + self._function(-pushes, points)) / 2
-            if (concave := chord < rest - 1e-9 * np.abs(rest)).any():
+            if (concave := chord < rest - CONCAVE * np.abs(rest)).any():
                 raise ValueError(
                     f"function is not convex in v at row {np.argmax(concave)} of {name}, so its "
                     "action is unbounded below; check its sign and the order (v, w)."

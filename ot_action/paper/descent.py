@@ -25,6 +25,7 @@ __all__ = ["Descent", "action_gradient", "discrete_action", "gradient_descent"]
 
 _MAX_ITER = Default(100_000)
 _DIVERGED = 1e150  # a coordinate beyond this would overflow in the kinetic energy
+_NUDGE = 1e-6  # of the path's length, for differences of the gradient
 
 
 def discrete_action(
@@ -262,7 +263,7 @@ def _gradients(L: BaseLagrangian, state: Array, rule: Quadrature) -> tuple[Array
 
 def _safe_step(slope: Callable[[Array], tuple[Array, float]], state: Array) -> float:
     """Half the largest stable step, from the Jacobian of the gradient."""
-    nudge = 1e-6 * (np.abs(state[1] - state[0]).max() or 1.0)
+    nudge = _NUDGE * (np.abs(state[1] - state[0]).max() or 1.0)
     here, _ = slope(state)
     moves = nudge * np.eye(state.size).reshape(-1, *state.shape)
     jacobian = np.array([(slope(state + move)[0] - here).ravel() for move in moves]) / nudge

@@ -16,6 +16,9 @@ Statistics = Literal["frozen", "recomputed"]
 
 _CUTOFF = 1e-4  # singular values under this share of the largest are dropped
 _STEP = 1e-6  # of the differences that give second derivatives, in radii of the sample
+_NULL = 1e-10  # singular values under this share of the largest are rounding
+_MATCHED = 1e-9  # correlations this small have no direction
+_LEAST_GAP = 1e-30  # between squared singular values, which may tie
 
 
 class _Fit(NamedTuple):
@@ -127,7 +130,7 @@ class Penalty:
         if not p.any():
             return 0.0
         largest, fit = np.abs(p).max(), self._fit(y)
-        if np.linalg.norm(fit.correlations) < 1e-9:
+        if np.linalg.norm(fit.correlations) < _MATCHED:
             y = y - _STEP * p / largest
             fit = self._fit(y)
         slope = np.linalg.norm(_contract(self._features.jacobian(y), fit.pull)) / self._radius
@@ -150,13 +153,13 @@ class Penalty:
             correlations = (G.mean(axis=0) - self._means) @ self._whitening
             return _Fit(correlations, self._whitening, 2 / m * self._whitening @ correlations)
         U, S, Vt, norm = _decompose(np.vstack([G, self._sample]))
-        k = min(self._rank, int((1e-10 * S[0] < S).sum()))
+        k = min(self._rank, int((_NULL * S[0] < S).sum()))
         f = np.repeat([1 / m, -1 / n], [m, n])
         c, whitening = f @ U, Vt[:k].T / (S[:k] * norm)
         # R is the squared projection of f on the k leading singular vectors. These turn towards
         # the complement of U, and towards the dropped vectors at a rate set by the spectral gap.
         pull = np.outer((f - U @ c)[:m], whitening @ c[:k])
-        turn = np.outer(c[k:], c[:k]) / np.maximum(S[:k] ** 2 - S[k:, None] ** 2, 1e-30) / norm
+        turn = np.outer(c[k:], c[:k]) / np.maximum(S[:k] ** 2 - S[k:, None] ** 2, _LEAST_GAP) / norm
         pull += U[:m, k:] @ (turn * S[:k]) @ Vt[:k] + U[:m, :k] @ (turn.T * S[k:]) @ Vt[k:]
         return _Fit(c[:k], whitening, 2 * pull)
 

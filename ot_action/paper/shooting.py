@@ -16,6 +16,8 @@ __all__ = ["Shot", "single_shooting"]
 
 _MAX_ITER = Default(100)
 _RTOL = 1e-9  # of the integrator: far under the mismatch that the paper asks for
+_ATOL = 1e-12  # of the speed, for coordinates that pass through zero
+_NUDGE = 1e-6  # of the speed, well above the integrator's error
 _MAX_STEPS = 500  # of the integrator; a wild shot can otherwise take without end
 _HALVINGS, _STALE_HALVINGS = 12, 3  # of a step; a model that has aged is sooner rebuilt
 
@@ -169,7 +171,7 @@ def _aim(
             if shots + len(v) >= max_shots:
                 return v, gap, max_shots
             # The model has gone stale: rebuild it from one nearby shot along each axis.
-            nudge = 1e-6 * (np.linalg.norm(v) or np.linalg.norm(gap))
+            nudge = _NUDGE * (np.linalg.norm(v) or np.linalg.norm(gap))
             model = np.column_stack([miss(v + e) - gap for e in nudge * np.eye(len(v))]) / nudge
             shots, fresh = shots + len(v), True
         if not np.isfinite(model).all():
@@ -188,7 +190,7 @@ def _integrate(L: DensityLagrangian, start: Array, velocity: Array) -> OdeSoluti
         g = L._log_density_jet(w[None] - L._origin, None)[1][0]
         return np.concatenate([v, L.alpha * ((g @ v) * v - (v @ v) / 2 * g)])
 
-    atol = _RTOL * 1e-3 * (np.linalg.norm(velocity) or 1.0)
+    atol = _ATOL * (np.linalg.norm(velocity) or 1.0)
     solver = DOP853(rates, 0, np.append(np.zeros(dim), velocity), 1, rtol=_RTOL, atol=atol)
     times, pieces = [0.0], list[DenseOutput]()
     while solver.status == "running" and len(pieces) < _MAX_STEPS:

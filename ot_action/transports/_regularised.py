@@ -16,6 +16,9 @@ PLAIN_RANGE = 200  # of cost / reg, beyond which the plain iteration underflows
 BUDGETS = 256, 64, 16, 4  # parts of the iterations, after each of which the gap is checked
 DUST = 1e-15  # a flow this small beside the largest of its row is rounding
 ENOUGH = 1e-9  # relative gap, safely under any tolerance in use
+BALANCED_STOP, UNBALANCED_STOP = 1e-10, 1e-13  # POT's own tests, set so as not to stop it early
+NO_MASS = 1e-200  # less would underflow in the simplex
+LEAST_OBJECTIVE = 1e-9  # of the penalty, for a gap to be relative to when the clouds coincide
 
 
 def regularised_plan(
@@ -53,11 +56,19 @@ def _entropic(
     floor = cost.min(axis=0)
     cost -= floor
     if cost.max() < PLAIN_RANGE * reg:
-        flow, log = ot.sinkhorn(a, b, cost, reg, numItermax=iterations, stopThr=1e-10, log=True)
+        flow, log = ot.sinkhorn(
+            a, b, cost, reg, numItermax=iterations, stopThr=BALANCED_STOP, log=True
+        )
         log_v = np.log(log["v"])
     else:
         flow, log = ot.bregman.sinkhorn_log(
-            a, b, cost, reg, numItermax=iterations // LOG_DOMAIN_COST, stopThr=1e-10, log=True
+            a,
+            b,
+            cost,
+            reg,
+            numItermax=iterations // LOG_DOMAIN_COST,
+            stopThr=BALANCED_STOP,
+            log=True,
         )
         log_v = log["log_v"]
     miss = np.abs(flow.sum(axis=1) - a).sum() + np.abs(flow.sum(axis=0) - b).sum()
@@ -74,7 +85,14 @@ def _unbalanced(
     cost, dense = cost - least, None
     for budget in (iterations // part for part in BUDGETS):
         flow = dense = ot.solve(
-            cost, a, b, reg=reg, unbalanced=penalty, max_iter=budget, tol=1e-13, plan_init=dense
+            cost,
+            a,
+            b,
+            reg=reg,
+            unbalanced=penalty,
+            max_iter=budget,
+            tol=UNBALANCED_STOP,
+            plan_init=dense,
         ).plan
         if not reg and np.isfinite(dense).all():
             flow = _sharpen(dense, cost, a, b, penalty)
@@ -92,7 +110,7 @@ def _sharpen(flow: Array, cost: Array, a: Array, b: Array, penalty: float) -> Ar
     """
     n, m = cost.shape
     sent, received = flow.sum(axis=1), flow.sum(axis=0)
-    rows, columns = np.flatnonzero(sent > 1e-200), np.flatnonzero(received > 1e-200)
+    rows, columns = np.flatnonzero(sent > NO_MASS), np.flatnonzero(received > NO_MASS)
     i, j, *_ = simplex(cost[np.ix_(rows, columns)], sent[rows], received[columns])
     i, j = rows[i], columns[j]
     while len(i):
@@ -132,5 +150,5 @@ def _duality_gap(
     else:
         u = (cost - v).min(axis=1)
     dual -= penalty * (a @ np.expm1(-u / penalty) + b @ np.expm1(-v / penalty))
-    miss = abs(primal - dual) / max(primal, 1e-9 * penalty)
+    miss = abs(primal - dual) / max(primal, LEAST_OBJECTIVE * penalty)
     return v, float(miss) if np.isfinite(miss) else np.inf

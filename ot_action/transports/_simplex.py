@@ -11,6 +11,7 @@ from ot_action._arrays import TINY, Array, Indices, totals
 
 DUST = 1e-10  # a flow this small beside both its points' masses is rounding
 SCALE_GAP = 1e-5  # entries this much cheaper than the dearest get a solve of their own
+WORTH_CUTTING = 10  # factor by which costs must fall, to gain a digit from solving again
 
 
 class Plan(NamedTuple):
@@ -61,7 +62,7 @@ def dense_plan(matrix: Array, a: Array, b: Array) -> Plan:
     while True:
         i, j, mass, _, v = simplex(cost, a, b)
         ceiling = useful_ceiling(cost[i, j], len(a) + len(b))
-        if not 0 < 10 * ceiling < cost.max():
+        if not 0 < WORTH_CUTTING * ceiling < cost.max():
             break
         np.minimum(cost, ceiling, out=cost)
     cost -= v

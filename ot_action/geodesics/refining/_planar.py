@@ -52,7 +52,10 @@ class PlanarSystem(System):
         """For these pieces of the trial, the direction in which each node moves, and the matrix."""
         states, rule = self.states, self.paths.rule
         blocks, count = -(-len(in_trial) // LANES), len(rule.nodes)
-        normals, terms = np.empty((blocks, 2, count, LANES)), np.empty((blocks, 6, count, LANES))
+        normals, terms = (
+            np.empty((blocks, 2, count, LANES)),
+            np.empty((blocks, BEND + 1, count, LANES)),
+        )
         matrices = np.empty((blocks, count + 2, count + 1, LANES))
         matrices[:, count, count] = 0
         _node_terms(

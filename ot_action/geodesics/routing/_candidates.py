@@ -127,34 +127,49 @@ def _find_vias(
     """
     total, count = np.empty(len(minima)), 0
     for p in range(len(source)):
-        i, j, least, found = source[p], target[p], best[p], 0
+        i, j, least, floor = source[p], target[p], best[p], 0.0
         for v in range(len(total)):
             total[v] = ahead[i, v] + behind[j, v]
             least = total[v] if total[v] < least else least
-        for v in range(len(total)):
-            if total[v] < least * (1 + widest):
-                minima[found], found = v, found + 1
-                for k in range(next_door.shape[1]):
-                    if total[next_door[v, k]] < total[v] * (1 - TIE):
-                        found -= 1
-                        break
-        floor = 0.0
+        found = _local_minima(total, least * (1 + widest), next_door, minima)
         while True:
-            level = nearest = np.inf
-            for k in range(found):
-                level = total[minima[k]] if floor < total[minima[k]] < level else level
-            if level == np.inf:
+            via, floor = _next_via(total, minima, found, floor, ahead[i], behind[j])
+            if via < 0:
                 break
             if count == len(vias):
                 return -1
-            floor = level * (1 + TIE)
-            for k in range(found):  # from the middle of a route, both halves keep their digits
-                v = minima[k]
-                if level <= total[v] <= floor and max(ahead[i, v], behind[j, v]) < nearest:
-                    vias[count], nearest = v, max(ahead[i, v], behind[j, v])
-            count += 1
+            vias[count], count = via, count + 1
         best[p], first[p + 1] = least, count
     return count
+
+
+@subroutine
+def _local_minima(total: Array, ceiling: float, next_door: Indices, minima: Indices) -> int:
+    """Write in `minima` the waypoints under `ceiling` that no neighbour beats, and count them."""
+    found = 0
+    for v in range(len(total)):
+        if total[v] < ceiling:
+            minima[found], found = v, found + 1
+            for k in range(next_door.shape[1]):
+                if total[next_door[v, k]] < total[v] * (1 - TIE):
+                    found -= 1
+                    break
+    return found
+
+
+@subroutine
+def _next_via(
+    total: Array, minima: Indices, found: int, floor: float, ahead: Array, behind: Array
+) -> tuple[int, float]:
+    """The via of the lowest level above `floor`, or -1, and the top of that level."""
+    level, via, longer_half = np.inf, -1, np.inf
+    for k in range(found):
+        level = total[minima[k]] if floor < total[minima[k]] < level else level
+    for k in range(found):  # from the middle of a route, both halves keep their digits
+        v = minima[k]
+        if level <= total[v] <= level * (1 + TIE) and max(ahead[v], behind[v]) < longer_half:
+            via, longer_half = v, max(ahead[v], behind[v])
+    return via, level * (1 + TIE)
 
 
 @compiled

@@ -23,6 +23,7 @@ DAMPING = 0.15  # about the bend of p across a ridge, per square width
 MAX_DAMPING = 100  # it doubles with each failed step; by now ten have failed
 BACKTRACK = 0.3  # share of a failed step to try next
 LEAST_RISE = 1e-6  # of p along a segment; below it the mean of exp(p) would cancel
+STEEPNESS = 1 / 30  # weight of a squared rise in the error that a bulge leaves
 SKETCH_ERROR = 3e-3  # relative: what segments of that length leave, however taut
 USUAL_ERROR = 1e-2  # strings with more are unusual, and their sketches are set low to be safe
 MERGED = 0.3  # widths between two strings that will end on one path
@@ -159,7 +160,7 @@ def _measure(
         tension[k] = math.exp(max(level[k], level[k + 1]) + bulge) * -math.expm1(-rise) / rise
         part = tension[k] * math.sqrt(squared)
         length, extent = length + part, extent + math.sqrt(squared)
-        missed += part * abs(bulge) * (2 * abs(bulge) + rise**2 / 30)
+        missed += part * abs(bulge) * (2 * abs(bulge) + STEEPNESS * rise**2)
     return length, extent / (len(level) - 1), missed
 
 

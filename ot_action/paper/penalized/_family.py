@@ -15,6 +15,8 @@ ORDERS = (10, 16, 24, 36, 54)  # from the paper's own, by halves, to where Newto
 MOST_NODES = 400  # past which they are not doubled again, for the same reason
 FIT = 1e-3  # relative excess of action at which an order is high enough
 NUDGE = 1e-5  # of the clouds' size, for differences of a gradient that may be differences itself
+SPARE_NODES = 10  # beyond twice the order, for the variation of L itself
+SLOWEST = 1e-30  # rate of a clock, by which velocities are divided
 
 
 def ends(family: Array) -> tuple[Array, Array]:
@@ -22,7 +24,7 @@ def ends(family: Array) -> tuple[Array, Array]:
 
 
 def nodes_for(order: int) -> int:
-    return 2 * order + 10
+    return 2 * order + SPARE_NODES
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def best_clock(L: BaseLagrangian, v: Array, w: Array) -> Array:
     with np.errstate(all="ignore"):
         rate = np.sqrt(L(v, w))
         rate = rate / rate.max(axis=1, keepdims=True)
-    return np.where(np.isfinite(rate), np.maximum(rate, 1e-30), 1.0)
+    return np.where(np.isfinite(rate), np.maximum(rate, SLOWEST), 1.0)
 
 
 def retimed(L: BaseLagrangian, family: Array, n_nodes: int) -> MeanAction:

@@ -15,6 +15,7 @@ DESCENT_HALVINGS, NEWTON_HALVINGS = 60, 20  # of a step, until it is lost to rou
 FIRST_DAMPING, LEAST_DAMPING = 0.3, 1e-3
 EASING, MOST_DOUBLINGS = 3, 3  # of the damping, after a good step and after a poor one
 LEAST_FORCE = 0.1  # of the mean force, so that an endpoint at rest is damped too
+LEAST_CURVATURE, JITTER = 1e-9, 1e-14  # relative; they keep the two systems invertible
 
 
 class Objective(NamedTuple):
@@ -136,7 +137,7 @@ def _solve_positive(matrices: Array, right: Array) -> Array:
         return np.asarray(np.linalg.solve(matrices, right), dtype=float)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrices)
-        values = np.abs(values) + 1e-9 * np.abs(values).max(axis=1, keepdims=True)
+        values = np.abs(values) + LEAST_CURVATURE * np.abs(values).max(axis=1, keepdims=True)
         return vectors @ (vectors.mT @ right / values[..., None])
 
 
@@ -152,7 +153,7 @@ def _endpoint_solver(
     F = F.reshape(2 * m * dim, -1)
     tall = len(F) > F.shape[1]
     gram = F.T @ F if tall else F @ F.T
-    gram.flat[:: len(gram) + 1] += 1 + 1e-14 * gram.trace()
+    gram.flat[:: len(gram) + 1] += 1 + JITTER * gram.trace()
     factor = scipy.linalg.cho_factor(gram, check_finite=False)
 
     def solve(slope: Array) -> Array:

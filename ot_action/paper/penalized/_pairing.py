@@ -11,6 +11,8 @@ from ot_action.paper.penalized._guesser import Guesser
 GROUP = 256  # most paths whose costs are all compared, which takes a few seconds
 CYCLE = 5  # most paths in one trade; longer cycles gain little
 TURNS = 3  # ways of grouping more paths than that: across the cloud, by their ends, by their starts
+LEAST_GAIN = 1e-9  # relative, or rounding could make trades go round for ever
+BARRED = 1e300  # stands in for an infinite cost, which cannot be subtracted
 
 
 def sort_together(*clouds: Array) -> list[Indices]:
@@ -63,7 +65,7 @@ def exchange(guesser: Guesser, start: Array, end: Array) -> Array:
             groups = np.array_split(order, count)
         for rows in groups:
             costs = guesser.costs(start[rows], end[rows])
-            end[rows] = end[rows[_trade(np.minimum(costs, 1e300))]]
+            end[rows] = end[rows[_trade(np.minimum(costs, BARRED))]]
     return end
 
 
@@ -90,7 +92,7 @@ def _cheaper_cycle(costs: Array, first: int) -> list[int]:
         for link in reversed(links):
             cycle.insert(0, int(link[cycle[0]]))
         cycle.insert(0, first)
-        if len(set(cycle)) == len(cycle) and change.min() < -1e-9 * np.abs(own[cycle]).sum():
+        if len(set(cycle)) == len(cycle) and change.min() < -LEAST_GAIN * np.abs(own[cycle]).sum():
             return cycle
         longer = chain[:, None] + extra
         links.append(longer.argmin(axis=0))

@@ -16,6 +16,7 @@ from ot_action.paper._series import design
 from ot_action.paper.penalized._family import best_clock
 
 GRID = np.linspace(0, 1, 1025)  # on which clocks are tabulated
+JITTER = 1e-10  # on the Gram matrix, since anchors may coincide
 
 
 def kernel(points: Array, anchors: Array) -> Array:
@@ -94,7 +95,7 @@ class PenalizedTransport:
         fields = self._family.copy()
         fields[:, 0] -= self.anchors
         mean, m = fields.mean(axis=0), len(fields)
-        gram = kernel(self.anchors, self.anchors) + 1e-10 * np.eye(m)  # anchors may coincide
+        gram = kernel(self.anchors, self.anchors) + JITTER * np.eye(m)
         return mean, np.linalg.solve(gram, (fields - mean).reshape(m, -1)).reshape(fields.shape)
 
     def _family_at(self, anchors: ArrayLike) -> Array:

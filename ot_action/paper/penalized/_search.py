@@ -22,6 +22,7 @@ RESOLVED = 5e-3  # relative error of the action that a finer look may reveal
 FINER = 4  # times the usual nodes, in that look
 RESTARTS = 3  # from fresh geodesics; paths that still drift then will not settle
 ROUNDING = 0.03  # share of the cost that may hang on how the masses are rounded
+STAND_IN = 0.1  # of the other cloud's size, for a sample that is a single point
 # The appendix's sigma*, as a gap between the means of a feature in its standard deviations.
 LOOSE, FIRM, TIGHT = 2e-2, 3e-3, 1e-5
 
@@ -114,7 +115,7 @@ class Search:
         for sample, points, momenta in sides:
             reference = None
             if radius(sample) == 0:  # it has no scale of its own
-                reference = sample[0] + self.length * np.eye(self.L.dim) / 10
+                reference = sample[0] + STAND_IN * self.length * np.eye(self.L.dim)
                 reference = np.vstack([sample[:1], reference, 2 * sample[0] - reference])
             penalty = Penalty(sample, n_kernels, reference=reference)
             rows = penalty._rows(m)

@@ -181,5 +181,6 @@ def _kernel_counts(m: int, n: int, dim: int, frozen: bool) -> tuple[int, int]:
 
 
 def _bytes(m: int, n: int, dim: int) -> float:
+    """The pairs' tables, the features at the blurred samples, and the paths' Hessians."""
     features = MOST_FEATURES + dim**2
     return 8.0 * (3 * m * m + 6 * (m + n) * (2 * dim + 1) * features + 4000 * m * dim**2)

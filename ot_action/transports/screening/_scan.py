@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ot_action._arrays import Array, Indices, Singles
-from ot_action._compiled import compiled
+from ot_action._compiled import compiled, subroutine
 from ot_action.transports.screening._estimates import REGIONS, Estimates, Side, estimated_cost
 from ot_action.transports.screening._known import Bits, Known, is_clear
 from ot_action.transports.screening._ranking import distinct, insert
@@ -65,51 +65,79 @@ def _scan_rows(
     columns: Leaders,
 ) -> None:
     """Enter the pairs of the rows ``top:bottom`` among the leaders `rows` and `columns`."""
+    reduced, column_bar = np.empty(len(v)), columns.reduced[:, -1].copy()
+    own_shift, own_uncertainty = np.empty(len(v)), np.empty(len(v))
+    for i in range(top, bottom):
+        _by_target(source.shift[:, i].copy(), target.region, own_shift)
+        _by_target(source.uncertainty[:, i].copy(), target.region, own_uncertainty)
+        _reduce_row(
+            i, lengths[i], source, target, own_shift, own_uncertainty, optimism, u[i], v, reduced
+        )
+        _enter_row(i, reduced, known, source, target, optimism > 0, column_bar, rows, columns)
+
+
+@subroutine
+def _by_target(by_region: Array, region: Indices, spread: Array) -> None:
+    """Write `spread` (m,). In a loop of its own, this lets the next one vectorise."""
+    for j in range(len(region)):
+        spread[j] = by_region[np.uint64(region[j])]
+
+
+@subroutine
+def _reduce_row(
+    i: int,
+    lengths: Singles,
+    source: Side,
+    target: Side,
+    own_shift: Array,
+    own_uncertainty: Array,
+    optimism: float,
+    u: float,
+    v: Array,
+    reduced: Array,
+) -> None:
+    """Write the `reduced` (m,) estimated costs of source i."""
+    home, own_access, access = source.region[i], source.access[i], target.access
+    shift, uncertainty = target.shift[home], target.uncertainty[home]
+    for j in range(len(v)):
+        # Uneven optimism gives near-duplicates different partners to try.
+        luck = (i + 1) * (GOLDEN * (j + 1))
+        cut = optimism * (1 + (luck - np.floor(luck)) / 2) * (own_uncertainty[j] + uncertainty[j])
+        cost = estimated_cost(lengths[j], own_access + access[j], own_shift[j] + shift[j], cut)
+        reduced[j] = cost - u - v[j]
+
+
+@subroutine
+def _enter_row(
+    i: int,
+    reduced: Array,
+    known: Bits,
+    source: Side,
+    target: Side,
+    scouting: bool,
+    column_bar: Array,
+    rows: Leaders,
+    columns: Leaders,
+) -> None:
+    """Update the leaders, and `column_bar` (m,), the reduced cost of each column's last."""
     row_best, row_partner, row_scout_best, row_scout = rows
     column_best, column_partner, column_scout_best, column_scout = columns
-    region, access, m = target.region, target.access, len(v)
-    reduced, column_bar, own = np.empty(m), np.empty(m), np.empty((2, REGIONS))
-    own_shift, own_uncertainty, turn = np.empty(m), np.empty(m), np.empty(m)
+    home, region, m = source.region[i], target.region, len(reduced)
+    row_explored, column_explored = source.explored, target.explored
+    row_bar, scout_bar = np.inf, 0.0 if scouting else -np.inf
     for j in range(m):
-        column_bar[j], turn[j] = column_best[j, -1], GOLDEN * (j + 1)
-    for i in range(top, bottom):
-        # The source's terms, by target. This is apart, so that the next loop vectorises.
-        for k in range(REGIONS):
-            own[0, k], own[1, k] = source.shift[k, i], source.uncertainty[k, i]
-        for j in range(m):
-            far = np.uint64(region[j])
-            own_shift[j], own_uncertainty[j] = own[0, far], own[1, far]
-
-        # The reduced costs. Uneven optimism gives near-duplicates different partners to try.
-        home, line, own_access, potential = source.region[i], lengths[i], source.access[i], u[i]
-        shift, uncertainty, explored = (
-            target.shift[home],
-            target.uncertainty[home],
-            target.explored[home],
-        )
-        for j in range(m):
-            luck = (i + 1) * turn[j]
-            cut = (
-                optimism * (1 + (luck - np.floor(luck)) / 2) * (own_uncertainty[j] + uncertainty[j])
-            )
-            cost = estimated_cost(line[j], own_access + access[j], own_shift[j] + shift[j], cut)
-            reduced[j] = cost - potential - v[j]
-
-        # The few that clear a bar.
-        row_bar, scout_bar = np.inf, 0.0 if optimism > 0 else -np.inf
-        for j in range(m):
-            value = reduced[j]
-            if value >= max(row_bar, column_bar[j], scout_bar) or not is_clear(known, i * m + j):
-                continue
-            if value < row_bar:
-                insert(row_best[i], row_partner[i], value, j)
-                row_bar = row_best[i, -1]
-            if value < column_bar[j]:
-                insert(column_best[j], column_partner[j], value, i)
-                column_bar[j] = column_best[j, -1]
-            if value < scout_bar:
-                k = region[j]
-                if not source.explored[k, i] and value < row_scout_best[i, k]:
-                    row_scout_best[i, k], row_scout[i, k] = value, j
-                if not explored[j] and value < column_scout_best[j, home]:
-                    column_scout_best[j, home], column_scout[j, home] = value, i
+        value = reduced[j]
+        if value >= max(row_bar, column_bar[j], scout_bar) or not is_clear(known, i * m + j):
+            continue
+        if value < row_bar:
+            insert(row_best[i], row_partner[i], value, j)
+            row_bar = row_best[i, -1]
+        if value < column_bar[j]:
+            insert(column_best[j], column_partner[j], value, i)
+            column_bar[j] = column_best[j, -1]
+        if value < scout_bar:
+            k = region[j]
+            if not row_explored[k, i] and value < row_scout_best[i, k]:
+                row_scout_best[i, k], row_scout[i, k] = value, j
+            if not column_explored[home, j] and value < column_scout_best[j, home]:
+                column_scout_best[j, home], column_scout[j, home] = value, i
