@@ -1,9 +1,12 @@
 """The wait for the import and for compilation, with an empty cache and then a full one."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
+import time
+from pathlib import Path
 
 SCRIPT = """
 import time
@@ -22,13 +25,24 @@ ota.transport(L, ring.sample(150, 1), ring.sample(150, 2))
 lap("then a kernel density and a screened transport")
 ota.geodesic(ota.DensityLagrangian(ota.Ring(0.3, dim=4)), [1, 0, 0, 0], [0, 1, 0, 0])
 lap("then another dimension")
-print()
 """
 
 
 def report() -> None:
+    readme = (Path(__file__).parent.parent / "README.md").read_text(encoding="utf-8")
+    example = re.findall(r"^```python\n(.*?)^```", readme, flags=re.DOTALL | re.MULTILINE)[0]
+    _run_twice("README example", example)
+    _run_twice("the same, compiled by one process", example, NUMBA_NUM_THREADS="1")
+    _run_twice("step by step", SCRIPT)
+
+
+def _run_twice(title: str, code: str, **settings: str) -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name in ("first run", "second run"):
-            print(name, end=": ", flush=True)
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, "-c", SCRIPT], env=environment, check=True)
+            print(f"{title}, {name}", end=": ", flush=True)
+            environment, start = (
+                os.environ | settings | {"NUMBA_CACHE_DIR": cache},
+                time.perf_counter(),
+            )
+            subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+            print(f"whole process {time.perf_counter() - start:.1f} s")

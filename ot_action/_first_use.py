@@ -51,7 +51,7 @@ class WhileCompiling(event.Listener):
 
 
 def _is_ours(compilation: Any) -> bool:
-    return isinstance(getattr(compilation.data["dispatcher"], "_cache", None), CodeCache)
+    return isinstance(getattr(compilation.data.get("dispatcher"), "_cache", None), CodeCache)
 
 
 def _start_second_process() -> None:

@@ -43,6 +43,7 @@ class SharedWork:
                 finished = True
             finally:  # after an error or Ctrl-C, another thread may take them over
                 with self._changed:
-                    self._done[mine], self._claimed[mine] = finished, False
+                    self._done[mine] |= finished
+                    self._claimed[mine] = False
                     if len(mine):
                         self._changed.notify_all()

@@ -142,9 +142,9 @@ def barycenter(
     with warnings.catch_warnings():  # trouble on the way matters only if it lasts to the end
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", OutlierWarning)
-        points = (
-            _running_mean(L, _best_order(L, parts, options), options) if start is None else start
-        )
+        if start is None:
+            start = _running_mean(L, _best_order(L, parts, options), options)
+        points = start
         ties, settled = _tie(L, points, parts, options), False
         history = [ties.cost]
         while not settled and len(history) <= max_iter:

@@ -109,10 +109,8 @@ class Descent:
 
     def path(self, t: ArrayLike) -> Array:
         """Points at the times `t` in [0, 1], of shape ``(len(t), d)``, or ``(d,)`` for a scalar."""
-        times, series = (
-            as_times(t),
-            _as_series(np.vstack([self.start, self.end, self.coefficients])),
-        )
+        times = as_times(t)
+        series = _as_series(np.vstack([self.start, self.end, self.coefficients]))
         points = design(len(series) - 1, times.ravel())[0] @ series
         return points.reshape(*times.shape, len(self.start))
 

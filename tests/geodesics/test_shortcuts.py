@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from common import RING, ring_cloud
 from numpy.testing import assert_allclose
-from scipy.sparse import csgraph, random_array
+from scipy.sparse import csgraph, csr_array
 
 import ot_action as ota
 from ot_action._parallel import run
@@ -21,7 +21,8 @@ from ot_action.geodesics.solver import Solver
 
 
 def test_graph_search_agrees_with_scipy():
-    edges = random_array((300, 300), density=0.005, rng=np.random.default_rng(0))
+    lengths, chance = np.random.default_rng(0).random((2, 300, 300))
+    edges = csr_array(lengths * (chance < 0.005))
     edges = (edges + edges.T).tocsr()
     distance, previous = np.empty((300, 300)), np.empty((300, 300), np.int32)
     first, heads = edges.indptr.astype(np.uint32), edges.indices.astype(np.uint32)

@@ -77,3 +77,18 @@ def test_each_cause_in_a_batch_gets_its_own_count_and_worst_pair():
 def test_overflow_under_a_metric_does_not_speak_of_alpha():
     with pytest.raises(ValueError, match=r"beyond float64; rescale the metric or the points\.$"):
         ota.geodesic(ota.MetricLagrangian(lambda w: 1e300 * np.eye(2), 2), [0, 0], [1e10, 0])
+
+
+def test_a_dearer_way_round_is_not_passed_off_as_converged():
+    """Some best paths lean on a hard disc. For them the lane costs more, but would converge."""
+
+    def log_density(w):
+        lane = 3 * np.exp(-((w[..., 1] - 1.1) ** 2) / 0.03)
+        return np.where((w**2).sum(-1) > 0.25, lane, np.nan)
+
+    L = ota.DensityLagrangian(ota.Density(log_density, 2))
+    x, y = np.random.default_rng(0).normal([[[-1, 0]], [[1, 0]]], 0.1, (2, 12, 2))
+    by_the_lane = ota.geodesic(L, x, y, initial=[[-1, 1.1], [1, 1.1]])
+    with pytest.warns(ota.ConvergenceWarning, match="leans on the edge"):
+        found = ota.geodesic(L, x, y)
+    assert (found.cost < 0.99 * by_the_lane.cost).sum() >= 2

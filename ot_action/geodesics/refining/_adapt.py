@@ -43,8 +43,12 @@ class Refined(NamedTuple):
     status: Indices
 
     def vouched(self) -> Array:
-        """The value, raised by its error if that missed the tolerance: what routes compete on."""
-        missed = (self.status != Status.CONVERGED) & np.isfinite(self.value)
+        """What routes compete on: the value, raised by its error if that missed the tolerance.
+
+        A path that the check found outside the domain has no error to add. It stays in the race,
+        or a dearer way round would be reported as converged.
+        """
+        missed = (self.status != Status.CONVERGED) & np.isfinite(self.value + self.scale)
         return self.value + np.where(missed, SAFETY * self.error, 0)
 
     def take(self, rows: Indices) -> "Refined":
@@ -145,9 +149,8 @@ class _History:
         holds = np.array(list(reasons.values()))
         status = np.array(list(reasons))[holds.argmax(axis=0)]
         # The edge of the domain shows as any of the other failures. An accurate path has none.
-        status[self._met_edge[live] & np.isfinite(value) & (status != Status.BEATEN)] = (
-            Status.BLOCKED
-        )
+        blocked = self._met_edge[live] & np.isfinite(value) & (status != Status.BEATEN)
+        status[blocked] = Status.BLOCKED
         status[latest.accurate] = Status.CONVERGED
         self.status[live] = status
         return np.logical_or.reduce(holds)

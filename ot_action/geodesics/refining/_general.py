@@ -145,11 +145,8 @@ def _project_blocks(first: Indices, blocks: Array, frames: Array, hessian: Array
             base, begin = e * (count - 1) - 1, int(e == first[path])
             for i in range(begin, count):
                 for j in range(begin, i + 1):
-                    block, left, right = (
-                        np.uint64(i * (i + 1) // 2 + j),
-                        np.uint64(base + i),
-                        np.uint64(base + j),
-                    )
+                    block = np.uint64(i * (i + 1) // 2 + j)
+                    left, right = np.uint64(base + i), np.uint64(base + j)
                     for c in range(free):
                         for a in range(dim):
                             total = 0.0

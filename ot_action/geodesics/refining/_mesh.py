@@ -9,9 +9,7 @@ from ot_action.geodesics.refining._shape import MAX_CONTRAST
 
 CREASE_MARGIN = 2.0  # on the extrapolated error
 SLOWEST_DECAY = 0.5  # of the coefficients over two degrees; any slower, and the rules disagree
-RATE = (
-    1.5 * SOLVE_DEGREE
-)  # the error falls as this power of a piece's length, nearing twice the degree
+RATE = 1.5 * SOLVE_DEGREE  # order of the error in a piece's length; twice the degree in the limit
 SPLIT_MARGIN, MAX_SPLITS = 2, 3  # aim under the tolerance, but trust the rate only so far
 STEEP = 0.9  # share of the greatest log contrast at which a piece is cut before it gets there
 MOST_CONTRAST = 1e30  # counted in one cut, which bounds it to some twenty parts

@@ -1,5 +1,7 @@
 """Damped Newton's method on the discrete functional, for every path of a batch at once."""
 
+import math
+
 import numpy as np
 
 from ot_action._arrays import Array, Indices, Mask
@@ -61,14 +63,8 @@ def _take_trials(system: System, rows: Indices, state: Iterate, lower_bound: flo
     trial = system.states.slot, system.integrand @ paths.rule.weights, system.curvature
     _line_search(paths.first, paths.duration, rows, *trial, lower_bound, state, accepted)
     moved = rows[accepted]
-    by_piece = len(paths.nodes), -1
-    _move(
-        paths.first,
-        moved,
-        state.fraction,
-        state.step.reshape(by_piece),
-        paths.nodes.reshape(by_piece),
-    )
+    step, nodes = (array.reshape(len(array), -1) for array in (state.step, paths.nodes))
+    _move(paths.first, moved, state.fraction, step, nodes)
     return moved
 
 
@@ -97,16 +93,20 @@ def _line_search(
             bound += value[e] + ROUNDING * magnitude[e] - ARMIJO * fraction * gain[e]
             for r in range(curvature.shape[1]):
                 defined &= abs(curvature[e + shift, r]) < np.inf
-        if fraction > 0 and not (defined and -np.inf < total <= bound):
+        # Before its first step, a path only has to have a value that could be lowered.
+        is_lower = defined & (-np.inf < total <= bound)
+        accepted[k] = is_lower if fraction else lower_bound < total < np.inf
+        if accepted[k]:
+            for e in range(first[i], first[i + 1]):
+                value[e] = duration[e] * mean[e + shift]
+        elif fraction:
             fractions[i] *= BACKTRACK
-            blocked[i] |= not (defined or total == np.inf) or total != total
+            blocked[i] |= (total != np.inf) & (math.isnan(total) | (not defined))  # not on overflow
             phase[i] = STALLED if fraction < LEAST_FRACTION else MOVING
-            continue
-        accepted[k] = fraction > 0 or lower_bound < total < np.inf
-        for e in range(first[i], first[i + 1]):
-            value[e] = duration[e] * mean[e + shift] if accepted[k] else total
-            if not accepted[k]:
-                phase[i], magnitude[e], gain[e] = SETTLED if total == 0 else UNDEFINED, total, total
+        else:
+            phase[i] = SETTLED if total == 0 else UNDEFINED
+            for e in range(first[i], first[i + 1]):
+                value[e] = magnitude[e] = gain[e] = total
 
 
 @compiled

@@ -52,10 +52,8 @@ class PlanarSystem(System):
         """For these pieces of the trial, the direction in which each node moves, and the matrix."""
         states, rule = self.states, self.paths.rule
         blocks, count = -(-len(in_trial) // LANES), len(rule.nodes)
-        normals, terms = (
-            np.empty((blocks, 2, count, LANES)),
-            np.empty((blocks, BEND + 1, count, LANES)),
-        )
+        normals = np.empty((blocks, 2, count, LANES))
+        terms = np.empty((blocks, BEND + 1, count, LANES))
         matrices = np.empty((blocks, count + 2, count + 1, LANES))
         matrices[:, count, count] = 0
         _node_terms(
@@ -262,10 +260,8 @@ def _copy_bands(normals: Array, matrices: Array, bands: Bands) -> None:
     for p in range(len(mass) // left):
         block, b, top = p // LANES, p % LANES, p * left
         for j in range(left):
-            frames[top + j, 0, 0], frames[top + j, 0, 1] = (
-                normals[block, 0, j, b],
-                normals[block, 1, j, b],
-            )
+            frames[top + j, 0, 0] = normals[block, 0, j, b]
+            frames[top + j, 0, 1] = normals[block, 1, j, b]
             gradient[top + j], mass[top + j] = matrices[block, -2, j, b], matrices[block, -1, j, b]
             hessian[top + j, left - j - 1] = matrices[block, left, j, b]
             for i in range(j + 1):

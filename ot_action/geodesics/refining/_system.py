@@ -143,8 +143,8 @@ def _factorise(
             least = max(DAMPING_MEMORY * damping[rows[k]], SLIGHT_DAMPING / CLEARANCE)
             added = max(DAMPING_GROWTH * added, least)
         damping[rows[k]] = CLEARANCE * added
-        if added:
-            _cholesky(hessian, mass, CLEARANCE * added, begin, end, free, factor)
+        if added and not _cholesky(hessian, mass, CLEARANCE * added, begin, end, free, factor):
+            factor[begin:end] = np.nan  # or what was left in memory would pass for a step
 
 
 @subroutine

@@ -45,21 +45,11 @@ def find_routes(graph: Graph, X: Array, Y: Array, i: Indices, j: Indices, policy
     sums = _Sums(source.through(graph.distance), target.through(graph.distance), i, j)
     straight = _straight_lengths(graph, source, target, i, j, always=not policy.trusts_graph)
     allowance = graph.allowance + (0 if policy.trusts_graph else DISTRUST)
+    best, pair, via = _vias(graph, sums, straight, allowance.max())
+    routes = _routes_through(graph, source, target, sums, pair, via)
 
-    best, first_via = straight.copy(), np.zeros(len(i) + 1, dtype=np.int64)
-    scratch = np.empty(len(graph.points), dtype=np.int64)
-    find = partial(_find_vias, *sums, graph.next_door, allowance.max(), scratch, best, first_via)
-    via = _with_room(find, USUAL_VIAS * len(i))
-    pair = np.arange(len(i)).repeat(np.diff(first_via))
-
-    first = np.zeros(len(via) + 1, dtype=np.int64)
-    ends = source.waypoints, source.lengths, i[pair], target.waypoints, target.lengths, j[pair]
-    trace = partial(_trace_routes, graph.distance, graph.previous, *ends, via, first)
-    waypoints = _with_room(trace, USUAL_WAYPOINTS * len(via) + 2 * len(graph.points))
-    routes = Routes(pair, first, waypoints, graph.points)
-
-    straight_leads = (straight <= best) | (first_via[1:] == first_via[:-1])
-    leads = (np.arange(len(via)) == first_via[pair]) & ~straight_leads[pair]
+    straight_leads = (straight <= best) | (np.bincount(pair, minlength=len(i)) == 0)
+    leads = (np.diff(pair, prepend=-1) > 0) & ~straight_leads[pair]
     slack, on_best = np.empty(len(via)), np.full(len(graph.points), -1)
     _measure_slack(*sums, *routes[:3], via, leads, allowance, on_best, slack)
 
@@ -83,6 +73,28 @@ def _straight_lengths(
     return lengths
 
 
+def _vias(
+    graph: Graph, sums: _Sums, straight: Array, widest: float
+) -> tuple[Array, Indices, Indices]:
+    """Each pair's least length; then the pair and the waypoint of every via, the best first."""
+    best, first = straight.copy(), np.zeros(len(straight) + 1, dtype=np.int64)
+    scratch = np.empty(len(graph.points), dtype=np.int64)
+    find = partial(_find_vias, *sums, graph.next_door, widest, scratch, best, first)
+    via = _with_room(find, USUAL_VIAS * len(best))
+    return best, np.arange(len(best)).repeat(np.diff(first)), via
+
+
+def _routes_through(
+    graph: Graph, source: Access, target: Access, sums: _Sums, pair: Indices, via: Indices
+) -> Routes:
+    first = np.zeros(len(via) + 1, dtype=np.int64)
+    back = source.waypoints, source.lengths, sums.source[pair]
+    forth = target.waypoints, target.lengths, sums.target[pair]
+    trace = partial(_trace_routes, graph.distance, graph.previous, *back, *forth, via, first)
+    waypoints = _with_room(trace, USUAL_WAYPOINTS * len(via) + 2 * len(graph.points))
+    return Routes(pair, first, waypoints, graph.points)
+
+
 def _with_room(write: Callable[[Indices], int], room: int) -> Indices:
     """The list that `write` makes. It returns the length, or -1 if it ran out of room."""
     while (count := write(entries := np.empty(room, dtype=np.int64))) < 0:
@@ -95,10 +107,8 @@ def _select(routes: Routes, close: Mask, straight_first: Mask, straight_last: Ma
     chosen = np.flatnonzero(close)
     pair = routes.pair[chosen]
     rank = np.arange(len(pair)) - np.searchsorted(pair, pair) + straight_first[pair]
-    chosen, before, after = (
-        chosen[rank < MAX_ROUTES],
-        *map(np.flatnonzero, (straight_first, straight_last)),
-    )
+    chosen = chosen[rank < MAX_ROUTES]
+    before, after = np.flatnonzero(straight_first), np.flatnonzero(straight_last)
     pair = np.concatenate([before, routes.pair[chosen], after])
     straight = len(routes.pair)  # one more route, with no waypoints
     chosen = np.concatenate([np.full_like(before, straight), chosen, np.full_like(after, straight)])
@@ -193,11 +203,9 @@ def _trace_routes(
             return -1
         waypoints[begin] = vias[r]
         middle = _walk(distance, previous, source_waypoints[i], source_lengths[i], waypoints, begin)
-        for k in range((middle - begin + 1) // 2):
-            waypoints[begin + k], waypoints[middle - k] = (
-                waypoints[middle - k],
-                waypoints[begin + k],
-            )
+        for k in range((middle - begin + 1) // 2):  # that half was walked backwards
+            held = waypoints[begin + k]
+            waypoints[begin + k], waypoints[middle - k] = waypoints[middle - k], held
         last = _walk(distance, previous, target_waypoints[j], target_lengths[j], waypoints, middle)
         first[r + 1] = last + 1
     return first[-1]
@@ -241,20 +249,17 @@ def _measure_slack(
     for r in range(len(pair)):
         p, via, last = pair[r], vias[r], waypoints[first[r]]
         i, j = source[p], target[p]
-        level, walked, total, is_past, was_off = (
-            ahead[i, via] + behind[j, via],
-            0.0,
-            0.0,
-            False,
-            False,
-        )
+        level, walked, total = ahead[i, via] + behind[j, via], 0.0, 0.0
+        is_past_via = was_off = False
         for k in range(first[r], first[r + 1]):
             v = waypoints[k]
-            here, is_off = level - behind[j, v] if is_past else ahead[i, v], on_best[v] != p
-            total += (
-                (here - walked) * max(allowance[v], allowance[last]) if is_off | was_off else 0.0
-            )
-            walked, last, was_off, is_past = here, v, is_off, is_past | (v == via)
+            here = level - behind[j, v] if is_past_via else ahead[i, v]
+            is_off = on_best[v] != p
+            if is_off | was_off:
+                total += (here - walked) * max(allowance[v], allowance[last])
+            walked, last, was_off = here, v, is_off
+            is_past_via |= v == via
         slack[r] = total + (level - walked) * allowance[last] * was_off
-        for k in range(first[r], first[r + 1] if leads[r] else 0):
-            on_best[waypoints[k]] = p
+        if leads[r]:
+            for k in range(first[r], first[r + 1]):
+                on_best[waypoints[k]] = p

@@ -20,9 +20,8 @@ def search_from(
 ) -> None:
     """Fill the rows `sources` of both tables. Waypoint v has edges ``first[v]:first[v + 1]``."""
     distance[sources], previous[sources] = np.inf, -1
-    _search(
-        sources, first, heads, lengths, distance, previous, *np.empty((2, len(distance)), np.uint32)
-    )
+    waiting, place = np.empty((2, len(distance)), np.uint32)
+    _search(sources, first, heads, lengths, distance, previous, waiting, place)
 
 
 @compiled

@@ -16,8 +16,7 @@ from ot_action.geodesics.routing._segments import Ruler
 from ot_action.geodesics.routing._slowness import slowness_of
 from ot_action.lagrangians.base import BaseLagrangian
 
-ALLOWANCE = 0.05  # for a graph length's relative error with waypoints a width apart; it goes as
-# the square of their spacing
+ALLOWANCE = 0.05  # with waypoints a width apart; a graph's error goes as their spacing squared
 SEARCHES_AT_ONCE = 16  # few enough that threads share them evenly
 BOX = 0.7  # half the side of the cube that is searched, in extents of the points: a fifth to spare
 

@@ -28,10 +28,8 @@ class Known:
     def add(self, keys: Indices, costs: Array) -> None:
         """`keys` are distinct, rising and new."""
         places = np.searchsorted(self.keys, keys)
-        self.keys, self.costs = (
-            np.insert(self.keys, places, keys),
-            np.insert(self.costs, places, costs),
-        )
+        self.keys = np.insert(self.keys, places, keys)
+        self.costs = np.insert(self.costs, places, costs)
         np.bitwise_or.at(self.bits, keys >> 3, (1 << (keys & 7)).astype(np.uint8))
 
 

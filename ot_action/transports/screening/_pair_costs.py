@@ -31,10 +31,8 @@ class PairCosts:
         self.clouds, self.tol = (solver.X[rows], solver.Y[columns]), solver.tol
         n, m = len(rows), len(columns)
         lengths, access, self.needs_sketches = solver.estimator(rows, columns)
-        step, (workers, shared) = (
-            min(max(BLOCK_ENTRIES // m, 1), BLOCK_ROWS),
-            count_workers(solver.n_jobs),
-        )
+        step = min(max(BLOCK_ENTRIES // m, 1), BLOCK_ROWS)
+        workers, shared = count_workers(solver.n_jobs)
         blocks = [slice(top, top + step) for top in range(0, n, step)]
         self.cheap: Singles = np.empty((n, m), dtype=np.float32)
         self.unit = 0.0

@@ -171,10 +171,8 @@ def _sketch_contenders(costs: PairCosts, plan: WorkingPlan) -> None:
         least = (cheap[keys] / np.maximum(by_row[i], by_column[j])) ** 2 / 2
         wanted = unknown & (rehearsal.hopeful(keys) | (plan.reduced(keys, least) < 0))
         better = np.full(len(keys), np.nan)
-        better[~unknown], better[wanted] = (
-            known.costs_of(keys[~unknown]),
-            costs.sketched(keys[wanted]),
-        )
+        better[~unknown] = known.costs_of(keys[~unknown])
+        better[wanted] = costs.sketched(keys[wanted])
         better = np.where(np.isfinite(better), better, rehearsal.estimates.costs(keys))
         cheap[keys] = np.clip(np.sqrt(2 * better), *RANGE)
 
