@@ -22,7 +22,7 @@ class Blocks(NamedTuple):
 
 
 def as_blocks(centres: Array, log_weights: Array) -> Blocks:
-    order = _leaf_order(centres, np.arange(len(centres)))
+    order = _leaf_order(np.ascontiguousarray(centres.T), np.arange(len(centres)))
     rows, starts = np.ascontiguousarray(centres[order].T), np.arange(0, len(order), BLOCK)
     return Blocks(
         rows,
@@ -33,14 +33,14 @@ def as_blocks(centres: Array, log_weights: Array) -> Blocks:
     )
 
 
-def _leaf_order(centres: Array, rows: Indices) -> Indices:
-    """Order `rows` as the leaves of a k-d tree whose leaves, but for the last, are full."""
+def _leaf_order(axes: Array, rows: Indices) -> Indices:
+    """Order columns of `axes` as the leaves of a k-d tree that are all full, but for the last."""
     if len(rows) <= BLOCK:
         return rows
-    spread = centres[rows]
+    spread = axes.take(rows, axis=1)
     half = BLOCK * math.ceil(len(rows) / (2 * BLOCK))
-    rows = rows[np.argpartition(spread[:, np.ptp(spread, axis=0).argmax()], half)]
-    return np.concatenate([_leaf_order(centres, rows[:half]), _leaf_order(centres, rows[half:])])
+    rows = rows[np.argpartition(spread[np.ptp(spread, axis=1).argmax()], half)]
+    return np.concatenate([_leaf_order(axes, rows[:half]), _leaf_order(axes, rows[half:])])
 
 
 @subroutine

@@ -43,23 +43,20 @@ class Cells:
     def fill(self, points: Array, jet: LogJet) -> Indices:
         """Write `jet` at the points that the cells cover, and return the rows of the others."""
         waiting, rows = np.empty(len(points), dtype=np.int64), np.arange(len(points))
-        while len(rows):
-            lattice = self._corner, self._columns, self._table, self._expanded.done()
-            _evaluate(*lattice, points, rows, *jet, waiting)
+        lattice = self._corner, self._columns, self._table
+        while _evaluate(*lattice, self._expanded.done(), points, rows, *jet, waiting):
             rows = np.flatnonzero(waiting >= 0)
             self._expanded.ensure(waiting[rows], self._expand, CELLS_AT_ONCE)
         return np.flatnonzero(waiting == UNCOVERED)
 
     def _expand(self, cells: Indices) -> None:
         centres = self._corner + (np.column_stack(np.divmod(cells, self._columns)) + 0.5) * CELL
-        expansions = np.zeros((len(cells), TERMS + 1, TERMS))
-        _expand(self._blocks, centres, expansions)
-        self._table[cells] = expansions
+        _expand(self._blocks, centres, cells, self._table)
 
 
 @compiled_sums
-def _expand(blocks: Blocks, centres: Array, expansions: Array) -> None:
-    """Write the `expansions` (k, TERMS + 1, TERMS), which start at zero, about `centres` (k, 2)."""
+def _expand(blocks: Blocks, centres: Array, cells: Indices, table: Array) -> None:
+    """Write these `cells` (k,) of the `table`, given their `centres` (k, 2)."""
     size = len(blocks.log_weights)
     bound, z = np.empty(len(blocks.heaviest)), np.empty((2, size))
     exponent, weight = np.empty(size), np.empty(size)
@@ -71,12 +68,12 @@ def _expand(blocks: Blocks, centres: Array, expansions: Array) -> None:
             exponent[j] -= top
             weight[j] = term = small_exp(exponent[j])
             total, mean_x, mean_y = total + term, mean_x + term * z[0, j], mean_y + term * z[1, j]
-        cell, mean_x, mean_y = expansions[k], mean_x / total, mean_y / total
+        cell, mean_x, mean_y = table[cells[k]], mean_x / total, mean_y / total
         kept, remainder = _centre_terms(count, mean_x, mean_y, exponent, z, weight)
         cell[TERMS, 0], cell[TERMS, 1], cell[TERMS, 2] = np.nan, mean_x, mean_y
         if remainder <= CELL_ERROR * total:
             cell[TERMS, 0] = top + math.log(total)
-            _add_moments(kept, z, weight, total, x_powers, y_powers, cell)
+            _write_moments(kept, z, weight, total, x_powers, y_powers, cell)
 
 
 @subroutine
@@ -101,10 +98,10 @@ def _centre_terms(
 
 
 @subroutine
-def _add_moments(
+def _write_moments(
     count: int, z: Array, weight: Array, total: float, x_powers: Array, y_powers: Array, cell: Array
 ) -> None:
-    """Add to `cell` the moments of `z` over factorials. The powers (TERMS, BATCH) are scratch."""
+    """Write in `cell` the moments of `z` over factorials. The powers (TERMS, BATCH) are scratch."""
     for start in range(0, count, BATCH):
         n, xs, ys = min(BATCH, count - start), z[0, start:], z[1, start:]
         for j in range(n):
@@ -113,12 +110,14 @@ def _add_moments(
             for j in range(n):
                 x_powers[a, j] = x_powers[a - 1, j] * xs[j] / a
                 y_powers[a, j] = y_powers[a - 1, j] * ys[j] / a
-        for a in range(TERMS):
+        for a in range(0, TERMS, 2):  # two rows to a pass, as memory sets the pace
             for b in range(cell.shape[1]):  # a run-time count, or all would be unrolled
-                moment = 0.0
+                even = odd = 0.0
                 for j in range(n):
-                    moment += x_powers[a, j] * y_powers[b, j]
-                cell[a, b] += moment
+                    even += x_powers[a, j] * y_powers[b, j]
+                    odd += x_powers[a + 1, j] * y_powers[b, j]
+                cell[a, b] = even + (cell[a, b] if start else 0.0)
+                cell[a + 1, b] = odd + (cell[a + 1, b] if start else 0.0)
 
 
 @compiled_sums
@@ -133,18 +132,19 @@ def _evaluate(
     slope: Array,
     curvature: Array,
     waiting: Indices,
-) -> None:
-    """Write these `rows` of the jet where it can, and of `waiting` (n,) everywhere."""
+) -> bool:
+    """Write these `rows` of the jet where it can, and of `waiting` (n,). True if any row waits."""
     y0, y1, y2 = np.empty(TERMS), np.empty(TERMS), np.empty(TERMS)  # powers, and two derivatives
     y0[0], y1[0], y2[0], height = 1.0, 0.0, 0.0, len(table) / columns
+    any_waits = False
     for i in rows:
         u, v = (points[i, 0] - corner[0]) / CELL, (points[i, 1] - corner[1]) / CELL
         if not (0 <= u < height and 0 <= v < columns):
             waiting[i] = UNCOVERED
             continue
-        cell = int(u) * columns + int(v)
+        cell = np.uint64(int(u) * columns + int(v))
         if not expanded[cell]:
-            waiting[i] = cell
+            waiting[i], any_waits = cell, True
             continue
         level, mx, my = table[cell, TERMS, 0], table[cell, TERMS, 1], table[cell, TERMS, 2]
         waiting[i] = UNCOVERED if math.isnan(level) else FILLED
@@ -164,3 +164,4 @@ def _evaluate(
             slope[i, 0], slope[i, 1] = mx - x + fx, my - y + fy
             curvature[i, 0, 0], curvature[i, 1, 1] = fxx / f - fx * fx - 1, fyy / f - fy * fy - 1
             curvature[i, 0, 1] = curvature[i, 1, 0] = fxy / f - fx * fy
+    return any_waits

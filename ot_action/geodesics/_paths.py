@@ -95,11 +95,16 @@ class Paths(NamedTuple):
 
     def sample(self, rate: Array, fractions: Array) -> Array:
         """The points ``(n, len(fractions), d)`` at given fractions of the integral of `rate`."""
-        order, n = np.argsort(fractions), len(self.start)
-        found = self.locate(rate, np.arange(n + 1) * len(order), np.tile(fractions[order], n))
-        points = np.empty((n, len(order), self.start.shape[1]))
-        points[:, order] = found.reshape(points.shape)
-        return points + self.start[:, None]
+        order = np.argsort(fractions)
+        return (
+            self.sweep(rate, fractions[order]).take(np.argsort(order), axis=1) + self.start[:, None]
+        )
+
+    def sweep(self, rate: Array, fractions: Array) -> Array:
+        """The same for rising fractions, measured from each path's start."""
+        n, dim = self.start.shape
+        found = self.locate(rate, np.arange(n + 1) * len(fractions), np.tile(fractions, n))
+        return found.reshape(n, len(fractions), dim)
 
     def remesh(self, rate: Array, splits: Indices, degree: int, ends: float = 1.0) -> "Paths":
         """Cut each piece into `splits` new ones, along which `rate` is all but constant.
@@ -160,7 +165,7 @@ def twins(paths: Paths, pair: Indices, distance: float) -> Indices:
     for size in np.unique(sizes):
         rows, places = others[sizes == size], np.linspace(0, 1, PROBES * size + 2)[1:-1]
         both = paths.take(np.append(rows, leader[rows]))
-        own, first = np.split(both.sample(both.steady(), places), 2)
-        merged = rows[np.linalg.norm(own - first, axis=2).max(axis=1) < distance]
+        gaps = np.subtract(*np.split(both.sweep(both.steady(), places), 2))
+        merged = rows[np.einsum("nka,nka->nk", gaps, gaps).max(axis=1) < distance**2]
         same[merged] = leader[merged]
     return same

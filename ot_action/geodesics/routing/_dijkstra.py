@@ -19,7 +19,6 @@ def search_from(
     previous: Links,
 ) -> None:
     """Fill the rows `sources` of both tables. Waypoint v has edges ``first[v]:first[v + 1]``."""
-    distance[sources], previous[sources] = np.inf, -1
     waiting, place = np.empty((2, len(distance)), np.uint32)
     _search(sources, first, heads, lengths, distance, previous, waiting, place)
 
@@ -39,6 +38,8 @@ def _search(
     known = np.empty(len(distance))  # the distances of those waiting
     for source in sources:
         best, before = distance[source], previous[source]
+        for v in range(len(best)):
+            best[v], before[v] = np.inf, -1
         best[source], waiting[0], known[0], count = 0.0, source, 0.0, 1
         while count:
             # Take the nearest off the heap.
