@@ -136,15 +136,14 @@ def barycenter(
     options = _Options(tol=min(max(tol, TIGHTEST_SOLVE), LOOSEST_SOLVE), n_jobs=n_jobs)
     used = np.flatnonzero(shares)
     parts = [_Part(given[k], shares[k]) for k in used]
-    start = None if initial is None else endpoints(L, initial, "initial", columns) + L._origin
+    points = None if initial is None else endpoints(L, initial, "initial", columns) + L._origin
     warn_of_stray_endpoints(L, **{f"clouds[{k}]": given[k] - L._origin for k in used})
 
     with warnings.catch_warnings():  # trouble on the way matters only if it lasts to the end
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", OutlierWarning)
-        if start is None:
-            start = _running_mean(L, _best_order(L, parts, options), options)
-        points = start
+        if points is None:
+            points = _running_mean(L, _best_order(L, parts, options), options)
         ties, settled = _tie(L, points, parts, options), False
         history = [ties.cost]
         while not settled and len(history) <= max_iter:

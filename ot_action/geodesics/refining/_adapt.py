@@ -164,13 +164,13 @@ def beaten(pair: Indices, value: Array, error: Array) -> Mask:
 
 def _solve_and_check(functional: Functional, paths: Paths, tol: float, idle_share: float) -> _Round:
     """Moves `paths` in place."""
-    solved = relax(functional, paths, functional.newton_tol(tol), ITERATIONS, idle_share)
+    solved = relax(functional, paths, functional.cancellation * tol, ITERATIONS, idle_share)
     fine = paths.at_degree(functional.mesh_rate(paths), CHECK_DEGREE)
     check = relax(functional, fine, tol, 1, idle_share)
 
     errors = piece_errors(fine, solved, check, functional.extent(fine, check))
     error, value = fine.total(errors), fine.total(check.value)
-    scale = functional.error_scale(value, fine.total(check.magnitude))
+    scale = np.fmax(np.abs(value), functional.cancellation * fine.total(check.magnitude))
     accurate = (error <= tol * scale) & np.isfinite(error)
 
     # An accurate path also takes the step that the check found.

@@ -15,7 +15,7 @@ from ot_action.geodesics.refining._system import System
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 
-CANCELLATION = 1e-3  # an action smaller than this part of its terms is judged against that part
+CANCELLATION = 1e-3  # an action may be zero, and no error is small beside that
 RUNAWAY = 1e10  # an action this many times below the size of its start is taken as unbounded
 SHAPE_SLACK, TIGHTEST_SHAPE = 5, 1e-8  # a piece's own tolerance is for looks, so it is looser
 
@@ -25,6 +25,7 @@ class Functional(ABC):
 
     power: int  # the cost is the value to this power, divided by it
     lower_bound: float  # of the value
+    cancellation: float  # a value under this share of its magnitude is judged against that share
     allows_shortcuts: bool  # whether a stretch can be cut out of a path without retiming the rest
 
     def __init__(self, L: BaseLagrangian) -> None:
@@ -46,16 +47,8 @@ class Functional(ABC):
         """Write the `fraction` of their new steps that the paths `rows` try first."""
 
     @abstractmethod
-    def newton_tol(self, tol: float) -> float:
-        """The tolerance relative to a path's magnitude that is sure to meet `tol`."""
-
-    @abstractmethod
     def shape_tol(self, tol: float) -> float:
         """The error allowed in each piece, relative to its own magnitude."""
-
-    @abstractmethod
-    def error_scale(self, value: Array, magnitude: Array) -> Array:
-        """What a path's error is relative to."""
 
     @abstractmethod
     def extent(self, paths: Paths, state: Iterate) -> Array:
@@ -92,7 +85,7 @@ class Functional(ABC):
 class Action(Functional):
     """The action itself, in its own time."""
 
-    power, lower_bound, allows_shortcuts = 1, -np.inf, False
+    power, lower_bound, cancellation, allows_shortcuts = 1, -np.inf, CANCELLATION, False
 
     def system(self, paths: Paths, states: States) -> System:
         return FreeSystem(self.L, paths, states)
@@ -106,14 +99,8 @@ class Action(Functional):
     def limit_steps(self, system: System, rows: Indices, state: Iterate) -> None:
         state.fraction[rows] = 1
 
-    def newton_tol(self, tol: float) -> float:
-        return CANCELLATION * tol
-
     def shape_tol(self, tol: float) -> float:
         return np.inf
-
-    def error_scale(self, value: Array, magnitude: Array) -> Array:
-        return np.fmax(np.abs(value), CANCELLATION * magnitude)
 
     def extent(self, paths: Paths, state: Iterate) -> Array:
         return paths.duration
@@ -146,7 +133,7 @@ class Length(Functional):
     It does not depend on the clock, so the nodes can be spread evenly along the curve.
     """
 
-    power, lower_bound, allows_shortcuts = 2, 0.0, True
+    power, lower_bound, cancellation, allows_shortcuts = 2, 0.0, 1.0, True
 
     def system(self, paths: Paths, states: States) -> System:
         if isinstance(self.L, DensityLagrangian) and self.L.dim == 2:
@@ -169,14 +156,8 @@ class Length(Functional):
         mesh = static_dim(self.L.dim), paths.first, paths.duration, paths.rule.derivative
         limit_steps(*mesh, rows, states.slot, states.v, states.speed, state.step, state.fraction)
 
-    def newton_tol(self, tol: float) -> float:
-        return tol
-
     def shape_tol(self, tol: float) -> float:
         return SHAPE_SLACK * max(tol, TIGHTEST_SHAPE)
-
-    def error_scale(self, value: Array, magnitude: Array) -> Array:
-        return magnitude
 
     def extent(self, paths: Paths, state: Iterate) -> Array:
         return state.value / (state.profile @ paths.rule.weights)

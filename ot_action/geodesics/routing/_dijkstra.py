@@ -10,6 +10,7 @@ Unsigned = NDArray[np.uint32]
 Links = NDArray[np.int32]
 
 
+@compiled
 def search_from(
     sources: Indices,
     first: Unsigned,
@@ -19,26 +20,12 @@ def search_from(
     previous: Links,
 ) -> None:
     """Fill the rows `sources` of both tables. Waypoint v has edges ``first[v]:first[v + 1]``."""
-    waiting, place = np.empty((2, len(distance)), np.uint32)
-    _search(sources, first, heads, lengths, distance, previous, waiting, place)
-
-
-@compiled
-def _search(
-    sources: Indices,
-    first: Unsigned,
-    heads: Unsigned,
-    lengths: Array,
-    distance: Array,
-    previous: Links,
-    waiting: Unsigned,
-    place: Unsigned,
-) -> None:
-    """`waiting` is scratch for a binary heap, and `place` for each waypoint's position in it."""
-    known = np.empty(len(distance))  # the distances of those waiting
+    size = len(distance)
+    waiting, known = np.empty(size, np.uint32), np.empty(size)  # a binary heap, and its distances
+    place = np.empty(size, np.uint32)  # of each waypoint in that heap
     for source in sources:
         best, before = distance[source], previous[source]
-        for v in range(len(best)):
+        for v in range(size):
             best[v], before[v] = np.inf, -1
         best[source], waiting[0], known[0], count = 0.0, source, 0.0, 1
         while count:
