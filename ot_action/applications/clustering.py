@@ -103,10 +103,12 @@ def cluster(
 ) -> Clustering:
     """Group clouds by average linkage on their transport costs, as Wang and Tabak do.
 
+    Costs that differ by direction are averaged.
+
     Parameters
     ----------
     L, clouds, method, tol, n_jobs
-        As in `distance_matrix`. Costs that differ by direction are averaged.
+        As in `distance_matrix`.
     n_clusters : int
         The number of groups.
 

@@ -1,6 +1,8 @@
 """What is minimised along a path: an action, or the length that stands for one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -28,15 +30,11 @@ class Functional(ABC):
     cancellation: float  # a value under this share of its magnitude is judged against that share
     allows_shortcuts: bool  # whether a stretch can be cut out of a path without retiming the rest
 
-    def __init__(self, L: BaseLagrangian) -> None:
-        self.L = L
+    def __init__(self, L: BaseLagrangian, system: Callable[[Paths, States], System]) -> None:
+        self.L, self.system = L, system  # which gives the derivatives at trial states
 
     def cost(self, value: Array) -> Array:
         return value**self.power / self.power
-
-    @abstractmethod
-    def system(self, paths: Paths, states: States) -> System:
-        """The derivatives at trial states."""
 
     @abstractmethod
     def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
@@ -87,9 +85,6 @@ class Action(Functional):
 
     power, lower_bound, cancellation, allows_shortcuts = 1, -np.inf, CANCELLATION, False
 
-    def system(self, paths: Paths, states: States) -> System:
-        return FreeSystem(self.L, paths, states)
-
     def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
         assert isinstance(system, FreeSystem)
         paths, (pieces, in_trial) = system.paths, system.pieces_of(rows)[1:]
@@ -135,11 +130,6 @@ class Length(Functional):
 
     power, lower_bound, cancellation, allows_shortcuts = 2, 0.0, 1.0, True
 
-    def system(self, paths: Paths, states: States) -> System:
-        if isinstance(self.L, DensityLagrangian) and self.L.dim == 2:
-            return PlanarSystem(self.L, paths, states)
-        return CrossSystem(self.L, paths, states)
-
     def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
         check_shapes(
             system.paths.first,
@@ -184,4 +174,8 @@ class Length(Functional):
 
 
 def functional_for(L: BaseLagrangian) -> Functional:
-    return Length(L) if isinstance(L, QuadraticLagrangian) else Action(L)
+    if isinstance(L, DensityLagrangian) and L.dim == 2:
+        return Length(L, partial(PlanarSystem, L))
+    if isinstance(L, QuadraticLagrangian):
+        return Length(L, partial(CrossSystem, L))
+    return Action(L, partial(FreeSystem, L))

@@ -9,7 +9,7 @@ from ot_action._arrays import Array, Indices
 from ot_action.paper.penalized._guesser import Guesser
 
 GROUP = 256  # most paths whose costs are all compared, which takes a few seconds
-CYCLE = 5  # most paths in one trade; longer cycles gain little
+CYCLE = 5  # most paths in one trade; each one more costs a pass over all the pairs
 TURNS = 3  # ways of grouping more paths than that: across the cloud, by their ends, by their starts
 LEAST_GAIN = 1e-9  # relative, or rounding could make trades go round for ever
 BARRED = 1e300  # stands in for an infinite cost, which cannot be subtracted

@@ -19,7 +19,7 @@ from ot_action.paper.penalty import Statistics
 FeatureSet = Literal["kernel", "quadratic"]
 Optimizer = Literal["hybrid", "newton", "descent"]
 
-KERNELS = 16  # bumps in the penalty while the endpoints are free to travel; more would trap them
+KERNELS = 16  # bumps while the endpoints travel: few, so that they are wide and felt from afar
 MOST_FEATURES = 600  # a Newton step costs their cube
 FEW_PATHS = 128  # cheap enough to spend on evening out unequal samples
 WARM_UP, LONG_WARM_UP = 12, 96  # steps in a stage that only prepares the next

@@ -30,7 +30,7 @@ PROBED, SOLVED, ESTIMATED, SKETCHED = 1, 2, 4, 8
 REHEARSAL = 0, 0, OPTIMISM, OPTIMISM  # first find the plan, then test its surroundings
 MARGIN, WORST_EXCESS = 1.25, 2  # on the largest overstatement seen at a point, short of a failure
 GAP_SHARE, PLAN_SHARE = 1 / 2, 1 / 10  # of `tol`, for the unknown pairs and for the known
-ROUNDS = 100  # a safeguard, far above the usual ten
+ROUNDS = 100  # a safeguard, far above the usual few
 
 
 def screened_plan(costs: PairCosts, a: Array, b: Array) -> Plan:
