@@ -45,7 +45,10 @@ def _leaf_order(axes: Array, rows: Indices) -> Indices:
 
 @subroutine
 def small_exp(x: float) -> float:
-    """exp(x) on [-NEGLIGIBLE, 0] to 1e-14, and 0 below. Unlike the C library's, it vectorises."""
+    """exp(x) on [-NEGLIGIBLE, 0] to 1e-14, and 0 below. Unlike the C library's, it vectorises.
+
+    Above, it keeps eight digits up to x = 40.
+    """
     # Twelve terms of the series suffice for a 64th of the centred argument.
     y, total = (x + NEGLIGIBLE / 2) / 64, 0.0
     for k in range(12, -1, -1):

@@ -82,18 +82,18 @@ def _centre_terms(
 ) -> tuple[int, float]:
     """Keep in `z`, less the mean, and in `weight` the terms that matter anywhere in the cell.
 
-    Returns their number, and a bound on the remainder that their Taylor series leave.
+    Returns their number, and a bound on the remainder that their Taylor series leave. Raises each
+    `exponent` to its largest in the cell.
     """
     kept, remainder = 0, 0.0
     for j in range(count):
-        x, y = z[0, j] - mean_x, z[1, j] - mean_y
-        sx, sy = abs(x) * CELL / 2, abs(y) * CELL / 2
-        largest = exponent[j] + sx + sy
-        if largest > -NEGLIGIBLE:
-            lost = (sx**TERMS + sy**TERMS) / _LAST_FACTORIAL if weight[j] else 1.0
-            remainder += lost * math.exp(largest)
-            z[0, kept], z[1, kept], weight[kept] = x, y, weight[j]
-            kept += 1
+        sx, sy = abs(z[0, j] - mean_x) * CELL / 2, abs(z[1, j] - mean_y) * CELL / 2
+        exponent[j] = largest = exponent[j] + sx + sy
+        lost = (sx**TERMS + sy**TERMS) / _LAST_FACTORIAL if weight[j] else 1.0
+        remainder += lost * small_exp(largest)
+    for j in range(count):  # apart, so that the loop above vectorises
+        z[0, kept], z[1, kept], weight[kept] = z[0, j] - mean_x, z[1, j] - mean_y, weight[j]
+        kept += exponent[j] > -NEGLIGIBLE
     return kept, remainder
 
 
