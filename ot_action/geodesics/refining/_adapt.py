@@ -33,6 +33,7 @@ class Status(IntEnum):
     STAGNANT = auto()  # finer meshes no longer lower the error
     OUT_OF_ROUNDS = auto()
     ROUNDING = auto()  # the tolerance is beyond float64
+    OUT_OF_RANGE = auto()  # the cost itself is
 
 
 class Refined(NamedTuple):
