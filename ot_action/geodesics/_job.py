@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, Mask
+from ot_action._arrays import Array, Indices
+from ot_action.geodesics._extremes import mark_extremes
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.refining import Functional, Refined, Refiner, Status
 from ot_action.geodesics.routing import SKETCH_ERROR, Router, Routes, combine_detours
@@ -64,13 +65,16 @@ class Job:
     def _solve(self, i: Indices, j: Indices, keep_paths: bool) -> Solved:
         functional = self.functional
         paths, value, error, scale, status = self._best_paths(i, j)
-        cost = functional.cost(value)
-        self._refuse_extremes(value, cost, i, j)
-        error = np.where(error == 0, 0, functional.power * error / scale)
+        self._refuse_unbounded(value, i, j)
+        cost, extreme = mark_extremes(functional, value, self.X[i], self.Y[j])
+        exact = (error == 0) | ((cost == 0) & np.isnan(value))  # at rest, however dear the place
+        error = np.where(exact, 0, functional.power * error / scale)
         error = np.where(np.isnan(cost + error), np.inf, np.maximum(error, LEAST_ERROR))
+        error[extreme] = np.inf
         rounding = (error < NEAR_ROUNDING) | (status == Status.CONVERGED)
         status = np.where(rounding, Status.ROUNDING, status)
         status = np.where(error <= self.tol, Status.CONVERGED, status)
+        status[extreme] = Status.OUT_OF_RANGE
         trajectories = None
         if keep_paths:
             rate = functional.time_rate(paths)
@@ -98,17 +102,11 @@ class Job:
         values[chosen] = found.value
         return found, routes.pair[chosen], values
 
-    def _refuse_extremes(self, value: Array, cost: Array, i: Indices, j: Indices) -> None:
-        def first(faulty: Mask) -> str:
-            k = faulty.argmax()
-            return f"from row {self.rows[i[k]]} to row {self.columns[j[k]]}"
-
+    def _refuse_unbounded(self, value: Array, i: Indices, j: Indices) -> None:
         if (unbounded := value == -np.inf).any():
+            k = unbounded.argmax()
             raise ValueError(
-                f"L has an action unbounded below {first(unbounded)}: paths gain without limit by "
-                "running away. Weaken the potential, or bound it above."
+                f"L has an action unbounded below from row {self.rows[i[k]]} to row "
+                f"{self.columns[j[k]]}: paths gain without limit by running away. Weaken the "
+                "potential, or bound it above."
             )
-        underflow = (cost < value) & (cost < np.finfo(float).tiny)  # in squaring a length
-        if (beyond := underflow | (cost == np.inf)).any():
-            advice = self.functional.L._advice.rescale
-            raise ValueError(f"L puts the cost {first(beyond)} beyond float64; {advice}.")

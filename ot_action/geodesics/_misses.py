@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices
+from ot_action._arrays import Array, Indices, Mask
 from ot_action.geodesics.refining import Status
 from ot_action.lagrangians.base import Advice
 
@@ -14,21 +14,28 @@ class Misses(NamedTuple):
     j: Indices
     error: Array
     status: Indices
+    cost: Array
+
+    def take(self, which: Mask) -> "Misses":
+        return Misses._make(field[which] for field in self)
 
 
-def explain(parts: list[Misses], tol: float, advice: Advice, *, order_is_raisable: bool) -> str:
+def gather(parts: list[Misses]) -> Misses:
+    return Misses(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def explain(misses: Misses, tol: float, advice: Advice, *, order_is_raisable: bool) -> list[str]:
     """A line for each cause, the worst first: its count, its worst pair and its remedy."""
-    misses, lines = Misses(*map(np.concatenate, zip(*parts, strict=True))), []
-    order = np.argsort(-misses.error, kind="stable")
+    order, lines = np.argsort(-misses.error, kind="stable"), []
     _, first, counts = np.unique(misses.status[order], return_index=True, return_counts=True)
     for place, count in sorted(zip(first, counts, strict=True)):
-        i, j, error, status = (field[order[place]] for field in misses)
+        i, j, error, status, _ = (field[order[place]] for field in misses)
         cause, remedy = _cause_and_remedy(Status(status), advice, order_is_raisable)
         lines.append(
             f"{count} geodesic(s) missed tol={tol:g} because {cause}; the worst, from row {i} to "
             f"row {j}, has estimated error {error:.1e}. To mend it, {remedy}."
         )
-    return "\n".join(lines)
+    return lines
 
 
 def _cause_and_remedy(status: Status, advice: Advice, order_is_raisable: bool) -> tuple[str, str]:

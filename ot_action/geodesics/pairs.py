@@ -20,6 +20,7 @@ from ot_action._parallel import progress
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import MAX_ORDER, Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
+from ot_action.lagrangians.extremes import refuse_hopeless
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 
 PATH_BYTES = 1200.0  # for each coordinate of a stored path, and its clock: some sixteen pieces
@@ -67,7 +68,9 @@ def geodesic(
     Warns
     -----
     ConvergenceWarning
-        If a pair misses `tol`; it names the cause. The other pairs are unaffected.
+        If a pair misses `tol`; it names the cause. The other pairs are unaffected. A cost too
+        large for float64 is infinite, one too small is zero, and neither has converged. If
+        that is so of every pair, the call raises `ValueError`.
     OutlierWarning
         If an endpoint is far outside a `KernelDensity`.
 
@@ -168,6 +171,7 @@ def endpoints(L: BaseLagrangian, value: Any, name: str, columns: Columns) -> Arr
     """Checked rows, measured from the Lagrangian's origin."""
     points = as_points(value, name, L.dim, columns) - L._origin
     L._check_endpoints(points, name)
+    refuse_hopeless(L, points, name)
     return points
 
 

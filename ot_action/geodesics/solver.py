@@ -10,8 +10,9 @@ import numpy as np
 from ot_action._arrays import Array, Indices
 from ot_action._checks import as_count, as_tolerance, warn
 from ot_action._parallel import Advance, count_workers, run
+from ot_action.geodesics._extremes import describe
 from ot_action.geodesics._job import Job, Solved
-from ot_action.geodesics._misses import Misses, explain
+from ot_action.geodesics._misses import Misses, explain, gather
 from ot_action.geodesics._paths import CHECK_DEGREE, join
 from ot_action.geodesics.refining import Status, functional_for
 from ot_action.geodesics.result import Geodesic
@@ -26,6 +27,7 @@ WORTH_SHARING = 256  # pairs, however cheap they are
 CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
 TILE = 24  # rows of a matrix that share their route searches within a chunk
 PAIRS_AT_ONCE = 500_000  # of a matrix, which bounds the memory of their indices
+CHASM = 1e6  # times a line's typical length: a longer step is cut, to spare the others' digits
 
 
 @dataclass
@@ -104,22 +106,49 @@ class Solver:
 
         def measure(X: Array, Y: Array) -> Array:
             each = np.arange(len(X))
-            return np.sqrt(2 * Solver(self.L, X, Y, self.tol, self.n_jobs).costs(each, each))
+            costs = Solver(self.L, X, Y, self.tol, self.n_jobs).costs(each, each)
+            lengths = np.sqrt(2) * np.sqrt(costs)
+            usable = lengths[(lengths > 0) & (lengths < np.inf)]
+            return np.minimum(lengths, CHASM * len(X) * (np.median(usable) if len(usable) else 1))
 
         return self.router.estimator(self.X[rows], self.Y[columns], measure)
 
+    def require(self, i: Indices, j: Indices) -> None:
+        """Refuse if a plan's pairs overflow. Forget others that do: no better plan can use them."""
+        if not self._misses:
+            return
+        misses, m = gather(self._misses), len(self.Y)
+        overflows = (misses.status == Status.OUT_OF_RANGE) & (misses.cost == np.inf)
+        needed = misses.take(overflows & np.isin(misses.i * m + misses.j, i * m + j))
+        if len(needed.i):
+            why = describe(self.L, self.X, self.Y, needed.i, needed.j)
+            raise ValueError(f"No plan avoids the pairs that are out of reach. {why}")
+        self._misses = [] if overflows.all() else [misses.take(~overflows)]
+
     def report(self) -> bool:
-        """Warn if any geodesic so far has missed the tolerance. True if none has."""
-        if self._misses:
-            is_low = self.max_order < MAX_ORDER
-            warn(explain(self._misses, self.tol, self.L._advice, order_is_raisable=is_low))
-        return not self._misses
+        """Warn if any geodesic so far has missed the tolerance. True if none has.
+
+        If every cost is beyond float64, there is nothing to return, and this refuses.
+        """
+        if not self._misses:
+            return True
+        misses, is_low = gather(self._misses), self.max_order < MAX_ORDER
+        extreme = misses.status == Status.OUT_OF_RANGE
+        lines = explain(misses.take(~extreme), self.tol, self.L._advice, order_is_raisable=is_low)
+        if count := extreme.sum():
+            why = describe(self.L, self.X, self.Y, misses.i[extreme], misses.j[extreme])
+            if count == self.n_solved:
+                raise ValueError(why)
+            lines.insert(0, f"{count} geodesic(s) have a cost rounded to infinity or zero. {why}")
+        warn("\n".join(lines))
+        return False
 
     def _solve(self, i: Indices, j: Indices, *, keep_paths: bool) -> list[Solved]:
         parts, done = list(self._run(i, j, keep_paths)), 0
         for part in parts:
             if len(k := np.flatnonzero(part.status != Status.CONVERGED)):
-                self._misses.append(Misses(i[done + k], j[done + k], part.error[k], part.status[k]))
+                scores = part.error[k], part.status[k], part.cost[k]
+                self._misses.append(Misses(i[done + k], j[done + k], *scores))
             done += len(part.cost)
         self.n_solved += done
         return parts

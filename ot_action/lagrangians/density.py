@@ -14,8 +14,6 @@ from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
 
 LEAST_ALPHA = 0.7  # valleys widen as alpha falls, but the density's features stay as fine
 TYPICAL_DRAWS = 1000  # give the spread of the log density to a few percent
-HOPELESS = 1.5  # times the exponents of float64, past which even the shortest step overflows
-_LOG_HUGE = math.log(np.finfo(float).max)
 
 
 class DensityLagrangian(QuadraticLagrangian):
@@ -137,13 +135,6 @@ class DensityLagrangian(QuadraticLagrangian):
             raise ValueError(
                 f"{name} has a point of zero or undefined density in row {row} (log density "
                 f"{values[row]}); move it inside the support, or give DensityLagrangian a floor."
-            )
-        row = np.argmax(np.abs(values))
-        if self.alpha * abs(values[row]) > HOPELESS * _LOG_HUGE:
-            raise ValueError(
-                f"{name} has log density {values[row]:.4g} in row {row}, which puts the cost "
-                "beyond float64; lower alpha, widen or normalise the density, or give "
-                "DensityLagrangian a floor."
             )
 
 

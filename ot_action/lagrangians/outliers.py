@@ -44,7 +44,7 @@ def warn_of_dominant_endpoints(
     return True
 
 
-def _edge(L: DensityLagrangian) -> float:
+def edge_of(L: DensityLagrangian) -> float:
     """The log density at the edge of the background."""
     if "edge" not in L._cache:
         values = None if L._flat else typical_log_densities(L.density)
@@ -53,13 +53,13 @@ def _edge(L: DensityLagrangian) -> float:
 
 
 def _depth(L: DensityLagrangian, points: Array) -> Array:
-    return _edge(L) - L._log_density(points)
+    return edge_of(L) - L._log_density(points)
 
 
 def _warn(L: DensityLagrangian, name: str, row: int, depth: float, effect: str) -> None:
     warn(
         f"Row {row} of {name} lies far outside the background, where the density is "
         f"10^{-depth / math.log(10):.0f} of that at the edge of the data, and {effect}. Drop it, "
-        f"or set a density floor: DensityLagrangian(..., floor={math.exp(_edge(L)) / 10:.1e}).",
+        f"or set a density floor: DensityLagrangian(..., floor={math.exp(edge_of(L)) / 10:.1e}).",
         OutlierWarning,
     )

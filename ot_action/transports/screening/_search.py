@@ -30,11 +30,23 @@ PROBED, SOLVED, ESTIMATED, SKETCHED = 1, 2, 4, 8
 REHEARSAL = 0, 0, OPTIMISM, OPTIMISM  # first find the plan, then test its surroundings
 MARGIN, WORST_EXCESS = 1.25, 2  # on the largest overstatement seen at a point, short of a failure
 GAP_SHARE, PLAN_SHARE = 1 / 2, 1 / 10  # of `tol`, for the unknown pairs and for the known
+RESOLVED = 1e24  # factor from the unit within which a plan's lengths keep clear of `RANGE`
+UNIT_CHANGES = 8  # a safeguard: only a plan that crosses a gulf needs even one
 ROUNDS = 100  # a safeguard, far above the usual few
 
 
 def screened_plan(costs: PairCosts, a: Array, b: Array) -> Plan:
     """The optimal plan, with an estimate of its gap. Overwrites ``costs.cheap``."""
+    for _ in range(UNIT_CHANGES):
+        plan = _search_in_one_unit(costs, a, b)
+        dearest = math.sqrt(plan.cost.max())
+        if not 0 < dearest < np.inf or 1 / RESOLVED < dearest / costs.unit < RESOLVED:
+            return plan
+        costs.set_unit(dearest)  # the estimates that mattered were cut off
+    return plan._replace(gap=np.inf)
+
+
+def _search_in_one_unit(costs: PairCosts, a: Array, b: Array) -> Plan:
     plan = WorkingPlan(a, b, *_first_potentials(costs, a, b))
     if costs.needs_sketches:
         _sketch_contenders(costs, plan)
@@ -75,7 +87,7 @@ class _Search:
             self._plan_on_known()
             # If the likeliest pairs undercut the potentials by little, the rest will by less.
             gap = sum(undercuts[-2:]) if len(undercuts) > 2 else np.inf
-            if gap <= GAP_SHARE * self._tol * plan.total:
+            if len(undercuts) > 2 and gap <= GAP_SHARE * self._tol * plan.total:
                 break
             batches = self.promising(OPTIMISM, SOLVED)[0], self._linked()
         return gap
