@@ -45,3 +45,12 @@ def farthest_first(points: Array, count: int, seed: int) -> Indices:
         rows.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, ((points - points[rows[-1]]) ** 2).sum(axis=1))
     return np.array(rows[:count], dtype=np.int64)
+
+
+def lattice(n: int, dim: int) -> Array:
+    """Evenly spread points of the unit cube: multiples of a generalised golden ratio."""
+    ratio = 2.0
+    for _ in range(40):  # a contraction, which has reached rounding by then
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    multiples = 0.5 + np.arange(n) / ratio ** np.arange(1, dim + 1)[:, None]
+    return np.ascontiguousarray((multiples - np.floor(multiples)).T)

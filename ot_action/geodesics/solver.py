@@ -18,6 +18,7 @@ from ot_action.geodesics.refining import Status, functional_for
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.routing import Estimator, router_for
 from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.lagrangians.charts import chart_for
 
 MAX_ORDER = 8192  # a thousand pieces; a path that needs more has a fault that order will not mend
 CHUNK_WORK = 4e6  # enough to hide Python's overhead, in under a second or so
@@ -48,7 +49,10 @@ class Solver:
         self.tol = as_tolerance(self.tol)
         self.max_order = as_count(self.max_order, "max_order", least=CHECK_DEGREE)
         count_workers(self.n_jobs)
-        self.router, self._misses = router_for(self.L, self.X, self.Y, self.initial), list[Misses]()
+        self._chart = chart = chart_for(self.L, self.X, self.Y)
+        self.clouds = chart.enter(self.X), chart.enter(self.Y)  # as the solver sees them
+        initial = None if self.initial is None else chart.enter(self.initial)
+        self.router, self._misses = router_for(chart.L, *self.clouds, initial), list[Misses]()
         dim = self.L.dim
         chunk = CHUNK_WORK / (self.L._terms * dim + JET_WORK * dim**2 + SYSTEM_WORK * dim**3)
         self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, MOST_IN_CHUNK))
@@ -63,7 +67,8 @@ class Solver:
         cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)
         batches, *arrays = zip(*(part.trajectories or () for part in parts), strict=True)
         paths, (rate, grad_x, grad_y) = join(batches), map(np.concatenate, arrays)
-        paths = paths._replace(start=paths.start + self.L._origin)
+        paths = paths._replace(start=self.X[i] + self.L._origin, nodes=self._chart.leave(paths.nodes))
+        grad_x, grad_y = map(self._chart.leave_gradients, (grad_x, grad_y))
         order = paths.sizes * CHECK_DEGREE
         return Geodesic(cost, error, error <= self.tol, grad_x, grad_y, order, paths, rate)
 
@@ -111,7 +116,7 @@ class Solver:
             usable = lengths[(lengths > 0) & (lengths < np.inf)]
             return np.minimum(lengths, CHASM * len(X) * (np.median(usable) if len(usable) else 1))
 
-        return self.router.estimator(self.X[rows], self.Y[columns], measure)
+        return self.router.estimator(self.clouds[0][rows], self.clouds[1][columns], measure)
 
     def require(self, i: Indices, j: Indices) -> None:
         """Refuse if a plan's pairs overflow. Forget others that do: no better plan can use them."""
@@ -166,6 +171,6 @@ class Solver:
 
     def _job(self, i: Indices, j: Indices) -> Job:
         (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
-        functional, router = functional_for(self.L), self.router.for_sources(rows)
-        X, Y = self.X[rows], self.Y[columns]
+        functional, router = functional_for(self._chart.L), self.router.for_sources(rows)
+        X, Y = self.clouds[0][rows], self.clouds[1][columns]
         return Job(functional, router, X, Y, rows, columns, i, j, self.tol, self.max_order)

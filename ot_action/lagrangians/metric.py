@@ -1,6 +1,7 @@
 """The squared speed in a Riemannian metric."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,9 +9,11 @@ from numpy.typing import ArrayLike
 from ot_action._arrays import Array
 from ot_action._checks import as_count
 from ot_action._user_function import UserFunction, difference_steps, differences
-from ot_action.densities.base import guide_skeleton
+from ot_action.densities.base import Skeleton, guide_skeleton
 from ot_action.densities.mixture import is_positive_definite
 from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
+
+Field = Callable[[Array], Array]  # a tensor for each row, NaN where undefined
 
 
 class MetricLagrangian(QuadraticLagrangian):
@@ -59,13 +62,24 @@ class MetricLagrangian(QuadraticLagrangian):
         self.dim = as_count(dim, "dim")
         self._origin = np.zeros(self.dim)
         self._skeleton = guide_skeleton(guide, self.dim)
-        self._metric = UserFunction(metric, "metric", (dim, dim))
-        self._metric_slopes = (
+        self._metric: Field = UserFunction(metric, "metric", (dim, dim))
+        self._metric_slopes: Field | None = (
             None if gradient is None else UserFunction(gradient, "gradient", (dim,) * 3)
         )
 
     def __repr__(self) -> str:
         return f"MetricLagrangian(dim={self.dim})"
+
+    def _seen_through(self, axes: Array, kind: type["MetricLagrangian"]) -> "MetricLagrangian":
+        """The same geometry as one of this `kind`, whose point z is our ``z @ axes``."""
+        seen = object.__new__(kind)
+        seen.__dict__.update(self.__getstate__())
+        seen._metric = partial(_pulled_back, self._metric, axes)
+        if self._metric_slopes is not None:
+            seen._metric_slopes = partial(_pulled_back, self._metric_slopes, axes)
+        if self._skeleton is not None:
+            seen._skeleton = Skeleton(self._skeleton.points @ np.linalg.inv(axes))
+        return seen
 
     def _integrand(self, v: Array, w: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -107,3 +121,14 @@ class MetricLagrangian(QuadraticLagrangian):
                 f"metric is not a finite, symmetric positive definite matrix at row "
                 f"{np.argmin(valid)} of {name}; correct it, or move the point into its domain."
             )
+
+
+class DirectionalMetric(MetricLagrangian):
+    """One that depends so much on direction, in any linear chart, that it needs other methods."""
+
+
+def _pulled_back(field: Field, axes: Array, points: Array) -> Array:
+    tensor = field(points @ axes)
+    for _ in range(tensor.ndim - 1):  # each index comes last in its turn
+        tensor = np.moveaxis((tensor.reshape(-1, len(axes)) @ axes.T).reshape(tensor.shape), -1, 1)
+    return tensor

@@ -8,7 +8,7 @@ import numpy as np
 from ot_action._arrays import Array, Indices, Mask
 from ot_action.geodesics._paths import CHECK_DEGREE, SOLVE_DEGREE, Paths, join
 from ot_action.geodesics.refining._functional import Functional
-from ot_action.geodesics.refining._iterate import DISTORTED, UNDEFINED, Iterate
+from ot_action.geodesics.refining._iterate import DISTORTED, FOOLED, UNDEFINED, Iterate
 from ot_action.geodesics.refining._mesh import choose_splits, piece_errors
 from ot_action.geodesics.refining._newton import relax
 from ot_action.geodesics.refining._shape import MAX_UNEVENNESS
@@ -163,9 +163,29 @@ def beaten(pair: Indices, value: Array, error: Array) -> Mask:
     return value - SAFETY * error > best[pair]
 
 
+def _undo_cheats(
+    functional: Functional, start: Paths, paths: Paths, solved: Iterate, tol: float
+) -> None:
+    """Put back the paths whose move the finer rule finds uphill: it only fooled the coarser."""
+    before, after = (_fine_value(functional, both) for both in (start, paths))
+    fooled = after > before * (1 + tol)
+    pieces = paths.spread(fooled)
+    paths.nodes[pieces] = start.nodes[pieces]
+    solved.phase[fooled] = FOOLED
+
+
+def _fine_value(functional: Functional, paths: Paths) -> Array:
+    fine = paths.at_degree(functional.mesh_rate(paths), CHECK_DEGREE)
+    integrand = functional.L._integrand(*fine.states().rows()[:2]).reshape(fine.nodes.shape[:2])
+    return fine.total(fine.duration * (integrand @ fine.rule.weights))
+
+
 def _solve_and_check(functional: Functional, paths: Paths, tol: float, idle_share: float) -> _Round:
     """Moves `paths` in place."""
+    start = paths._replace(nodes=paths.nodes.copy()) if functional.is_easily_fooled else None
     solved = relax(functional, paths, functional.cancellation * tol, ITERATIONS, idle_share)
+    if start is not None:
+        _undo_cheats(functional, start, paths, solved, tol)
     fine = paths.at_degree(functional.mesh_rate(paths), CHECK_DEGREE)
     check = relax(functional, fine, tol, 1, idle_share)
 

@@ -9,13 +9,14 @@ import numpy as np
 from ot_action._arrays import Array, Indices
 from ot_action._compiled import static_dim
 from ot_action.geodesics._paths import Paths, States
-from ot_action.geodesics.refining._general import CrossSystem, FreeSystem
+from ot_action.geodesics.refining._general import CrossSystem, FreeSystem, PacedSystem
 from ot_action.geodesics.refining._iterate import Iterate
 from ot_action.geodesics.refining._planar import PlanarSystem
 from ot_action.geodesics.refining._shape import check_shapes, limit_steps
 from ot_action.geodesics.refining._system import System
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
+from ot_action.lagrangians.metric import DirectionalMetric
 
 CANCELLATION = 1e-3  # an action may be zero, and no error is small beside that
 RUNAWAY = 1e10  # an action this many times below the size of its start is taken as unbounded
@@ -29,6 +30,7 @@ class Functional(ABC):
     lower_bound: float  # of the value
     cancellation: float  # a value under this share of its magnitude is judged against that share
     allows_shortcuts: bool  # whether a stretch can be cut out of a path without retiming the rest
+    is_easily_fooled = False  # whether wiggles can cost less than the errors of quadrature save
 
     def __init__(self, L: BaseLagrangian, system: Callable[[Paths, States], System]) -> None:
         self.L, self.system = L, system  # which gives the derivatives at trial states
@@ -173,9 +175,36 @@ class Length(Functional):
         return gradients[0], gradients[1]
 
 
+class DirectionalLength(Length):
+    """For a metric under which Euclidean angles and speeds mean little.
+
+    A smooth path may look like a hairpin, so it keeps the parameter of the string that it was.
+    """
+
+    allows_shortcuts, is_easily_fooled = False, True
+
+    def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
+        pieces, in_trial = system.pieces_of(rows)[1:]
+        state.profile[pieces], state.magnitude[pieces] = system.integrand[in_trial], state.value[pieces]
+
+    def limit_steps(self, system: System, rows: Indices, state: Iterate) -> None:
+        speed = system.states.speed
+        speed[:] = speed.max(axis=1, keepdims=True)  # the tip of a hairpin is no slower in truth
+        super().limit_steps(system, rows, state)
+
+    def mesh_rate(self, paths: Paths) -> Array:
+        G = self.L._metric(paths.states().rows()[1])
+        G /= np.exp(np.linalg.slogdet(G)[1] / self.L.dim)[:, None, None]
+        v = paths.states().rows()[0]
+        rate = np.sqrt(np.einsum("na,nab,nb->n", v, np.nan_to_num(G) + np.eye(self.L.dim), v))
+        return paths.duration[:, None] * rate.reshape(paths.nodes.shape[:2])
+
+
 def functional_for(L: BaseLagrangian) -> Functional:
     if isinstance(L, DensityLagrangian) and L.dim == 2:
         return Length(L, partial(PlanarSystem, L))
+    if isinstance(L, DirectionalMetric):
+        return DirectionalLength(L, partial(PacedSystem, L))
     if isinstance(L, QuadraticLagrangian):
         return Length(L, partial(CrossSystem, L))
     return Action(L, partial(FreeSystem, L))

@@ -10,6 +10,8 @@ from ot_action.geodesics._paths import Paths, States
 from ot_action.geodesics.refining._system import Bands, System
 from ot_action.lagrangians.base import BaseLagrangian
 
+ANCHOR = 10  # stiffness against sliding along a path, without which cheap stretches slide far
+
 
 class FreeSystem(System):
     """Nodes move in every direction."""
@@ -45,6 +47,21 @@ class CrossSystem(FreeSystem):
         frames = np.empty((len(in_trial) * (count - 1), dim - 1, dim))
         _reflect(self.states.tangents, in_trial, self.paths.rule.nodes, frames)
         return frames
+
+
+class PacedSystem(FreeSystem):
+    """For a length. Nodes move in every direction, but are held to their pace along the path.
+
+    The Hessian is that of f^2 / 2, over the present f. It needs no notion of "across".
+    """
+
+    def __init__(self, L: BaseLagrangian, paths: Paths, states: States) -> None:
+        super().__init__(L, paths, states)
+        f, fv, fw, vv, vw, ww = self.jet
+        pace = fv[:, :, None] * (fv / f[:, None])[:, None]
+        vv += pace
+        vw += fv[:, :, None] * (fw / f[:, None])[:, None]
+        ww += fw[:, :, None] * (fw / f[:, None])[:, None] + ANCHOR * pace
 
 
 @compiled

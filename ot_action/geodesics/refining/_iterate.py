@@ -13,6 +13,7 @@ SADDLE = 2  # stationary, but about to be pushed off
 STALLED = 3  # no step goes downhill
 DISTORTED = 4  # in need of a new mesh
 UNDEFINED = 5  # where it started
+FOOLED = 6  # it only exploited the quadrature rule, and was put back
 
 SLIGHT_DAMPING = 0.05  # marks a degenerate minimum, not a saddle; pi^2 doubles the softest bend
 MAX_DAMPING = 1e30  # a system that is indefinite even then holds NaN
@@ -22,7 +23,7 @@ class Iterate(NamedTuple):
     """Arrays that the phases of an iteration update in place."""
 
     # For each path:
-    phase: Indices  # one of the six above
+    phase: Indices  # one of the seven above
     fraction: Array  # of the step to try next; 0 before the first
     damping: Array  # that made its last system positive definite
     blocked: Mask  # whether a trial step has left the Lagrangian's domain

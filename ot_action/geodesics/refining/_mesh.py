@@ -4,7 +4,7 @@ import numpy as np
 
 from ot_action._arrays import Array, Indices, Mask
 from ot_action.geodesics._paths import SOLVE_DEGREE, Paths
-from ot_action.geodesics.refining._iterate import DISTORTED, SLIGHT_DAMPING, Iterate
+from ot_action.geodesics.refining._iterate import DISTORTED, FOOLED, SLIGHT_DAMPING, Iterate
 from ot_action.geodesics.refining._shape import MAX_CONTRAST
 
 CREASE_MARGIN = 2.0  # on the extrapolated error
@@ -44,6 +44,7 @@ def choose_splits(paths: Paths, solved: Iterate, check: Iterate, excess: Array) 
     distorted = (solved.phase == DISTORTED) | (check.phase == DISTORTED)
     if distorted.any():  # errors mean little there
         splits = np.where(paths.spread(distorted), _mending_splits(paths, solved, check), splits)
+    splits[paths.spread(solved.phase == FOOLED)] = 2
     return np.where(check.idle, 1, splits)
 
 

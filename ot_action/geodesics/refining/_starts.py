@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from ot_action._arrays import Array, offsets
-from ot_action.basis import gauss_legendre
+from ot_action.basis import gauss_legendre, lobatto
 from ot_action.geodesics._paths import CHECK_DEGREE, SOLVE_DEGREE, Paths, polylines
 from ot_action.geodesics.refining._functional import Functional
 from ot_action.geodesics.refining._newton import relax
@@ -24,6 +24,8 @@ def smooth_start(
     functional: Functional, lines: Paths, width: float | None, max_order: int
 ) -> Paths:
     """Round the corners with one cheap step at low degree: a kinked start needs more pieces."""
+    if type(functional).__name__ == "DirectionalLength":
+        return interpolated_start(lines)
     speeds, splits = lines.speeds(), np.zeros(len(lines.nodes), dtype=np.int64)
     if width is None:
         pieces = np.maximum(lines.sizes / 2, 1 if functional.L._flat else BLIND_PIECES)
@@ -34,6 +36,18 @@ def smooth_start(
     paths = lines.remesh(speeds, splits, START_DEGREE, 1.0 if width is None else END_PIECE)
     relax(functional, paths, START_TOL, 2)  # the second iteration takes the step of the first
     return paths.at_degree(paths.speeds(), SOLVE_DEGREE)
+
+
+def interpolated_start(lines: Paths) -> Paths:
+    """One piece through the corners of every `SOLVE_DEGREE` segments of a smooth polyline."""
+    segments = lines.nodes.reshape(-1, SOLVE_DEGREE, *lines.nodes.shape[1:])
+    corners = np.concatenate([segments[:, :, 0], segments[:, -1:, 1]], axis=1)
+    places = np.linspace(0, 1, SOLVE_DEGREE + 1), lobatto(SOLVE_DEGREE).nodes
+    weights = np.vander(places[1]) @ np.linalg.inv(np.vander(places[0]))
+    nodes = weights @ corners
+    nodes[:, [0, -1]] = corners[:, [0, -1]]
+    duration = (SOLVE_DEGREE / lines.sizes).repeat(lines.sizes // SOLVE_DEGREE)
+    return Paths(lines.start, lines.first // SOLVE_DEGREE, nodes, duration)
 
 
 def cornered_start(lines: Paths) -> Paths:

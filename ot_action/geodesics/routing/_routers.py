@@ -8,12 +8,13 @@ import scipy
 
 from ot_action._arrays import Array, Indices
 from ot_action.geodesics._paths import Paths
-from ot_action.geodesics.routing import _taut
+from ot_action.geodesics.routing import _search, _taut
 from ot_action.geodesics.routing._candidates import Policy, find_routes
 from ot_action.geodesics.routing._graph import Graph, graph_for
 from ot_action.geodesics.routing._routes import Routes, one_route_each
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
+from ot_action.lagrangians.metric import DirectionalMetric
 
 Measure = Callable[[Array, Array], Array]  # the exact lengths from rows to rows
 
@@ -147,6 +148,30 @@ class TautRouter(GraphRouter):
         return np.fmin.reduceat(strings.sketch, np.searchsorted(routes.pair, np.arange(len(i))))
 
 
+class SearchRouter(GraphRouter):
+    """For a metric that depends on direction, where the graph only suggests where to look."""
+
+    def __init__(self, graph: Graph, L: DirectionalMetric) -> None:
+        super().__init__(graph)
+        self._metric = L._metric
+
+    def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
+        found, in_doubt = _search.search(self.graph, self._metric, X[i], Y[j])
+        DEBUG.append((found, in_doubt))
+        lost = np.setdiff1d(np.arange(len(i)), found.pair)
+        routes = _search.as_routes(self._metric, found)
+        if len(lost):
+            print("LOST", lost)
+            plain = super().routes(X, Y, i[lost], j[lost])
+            lines = plain.lines(X[i[lost]], Y[j[lost]])
+            corners = lines.sample(lines.speeds(), np.linspace(0, 1, 61))[:, 1:-1]
+            routes = routes.beside(one_route_each(corners)._replace(pair=plain.pair), lost)
+        return routes
+
+
+DEBUG = []
+
+
 def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = None) -> Router:
     """The router for paths from `X` to `Y`; `initial` holds the corners of a route for each X."""
     is_length = isinstance(L, QuadraticLagrangian)
@@ -161,4 +186,6 @@ def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = No
         return Router()
     if isinstance(L, DensityLagrangian) and L.dim > 2:
         return TautRouter(graph, L)
+    if isinstance(L, DirectionalMetric):
+        return SearchRouter(graph, L)
     return GraphRouter(graph) if is_length else HintRouter(graph)

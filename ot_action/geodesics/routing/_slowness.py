@@ -5,8 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices
-from ot_action.geodesics.routing._waypoints import lattice
+from ot_action._arrays import Array, Indices, lattice
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 
@@ -46,12 +45,14 @@ class Isotropic(Slowness):
 
 
 class Directional(Slowness):
-    """A metric's. The diagonal stands for all directions."""
+    """A metric's."""
 
     def __init__(self, L: BaseLagrangian) -> None:
         self._L = L
 
     def at(self, points: Array) -> Array:
+        if hasattr(self._L, "_metric"):
+            return (np.linalg.slogdet(2 * self._L._metric(points))[1]) / (2 * self._L.dim)
         return self._towards(np.full(points.shape, 1 / math.sqrt(self._L.dim)), points)
 
     def along(

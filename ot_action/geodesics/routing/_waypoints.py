@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array, Indices, Mask
+from ot_action._arrays import Array, Indices, Mask, lattice
 from ot_action._compiled import compiled
 from ot_action.densities.base import Skeleton
 
@@ -112,15 +112,6 @@ def in_box(centre: Array, half: float, guide: Array, log_slowness: LogSlowness) 
     radius = spacing * _sparsity(level, typical) * remoteness
     kept, growth = _thin(pool, level, radius, dim, MAX_IN_BOX)
     return Waypoints(pool[kept], growth * radius[kept], growth * spacing, FILLING[dim])
-
-
-def lattice(n: int, dim: int) -> Array:
-    """Evenly spread points of the unit cube: multiples of a generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(40):  # a contraction, which has reached rounding by then
-        ratio = (1 + ratio) ** (1 / (dim + 1))
-    multiples = 0.5 + np.arange(n) / ratio ** np.arange(1, dim + 1)[:, None]
-    return np.ascontiguousarray((multiples - np.floor(multiples)).T)
 
 
 def _sparsity(level: Array, typical: float) -> Array:

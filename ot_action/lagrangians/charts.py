@@ -1,0 +1,75 @@
+"""Linear coordinates in which a metric is, on the whole, the same in all directions.
+
+The solver works in them, so neither the units of an axis nor a shear can change what it does.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ot_action._arrays import Array, lattice
+from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.lagrangians.metric import DirectionalMetric, MetricLagrangian
+
+# A contrast is the ratio of a matrix's largest eigenvalue to its smallest.
+MILD = 4  # the solver's Euclidean sense of direction is good enough up to this contrast
+BALANCED = 1.2  # contrast of the mean, at which further passes would gain nothing
+PASSES = 20  # a constant metric needs one, and most others a few
+PROBES, FINAL_PROBES = 200, 2000  # for a mean; and to notice a small region of high contrast
+MARGIN = 0.7  # half the side of the cube that is probed, in extents of the points
+
+
+class Chart(NamedTuple):
+    """The point z of `L` is the user's ``z @ axes``. With no `axes`, it is the same point."""
+
+    L: BaseLagrangian
+    axes: Array | None = None
+
+    def enter(self, points: Array) -> Array:
+        return points if self.axes is None else points @ np.linalg.inv(self.axes)
+
+    def leave(self, points: Array) -> Array:
+        return points if self.axes is None else points @ self.axes
+
+    def leave_gradients(self, gradients: Array) -> Array:
+        return gradients if self.axes is None else gradients @ np.linalg.inv(self.axes).T
+
+
+def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
+    """The chart for paths between these points."""
+    if not isinstance(L, MetricLagrangian) or L.dim == 1:
+        return Chart(L)
+    points = np.vstack([X, Y] if L._skeleton is None else [L._skeleton.points])
+    with np.errstate(all="ignore"):
+        shapes = partial(_shapes, L, points)
+        axes = np.eye(L.dim)
+        if _contrast(shapes(axes, FINAL_PROBES)) <= MILD:
+            return Chart(L)
+        for _ in range(PASSES):
+            values, vectors = np.linalg.eigh(shapes(axes, PROBES).mean(axis=0))
+            if not BALANCED * values[0] < values[-1] or values[0] <= 0:
+                break
+            values /= np.exp(np.log(values).mean())
+            axes = vectors / np.sqrt(values) @ vectors.T @ axes
+        kind = DirectionalMetric if _contrast(shapes(axes, FINAL_PROBES)) > MILD else MetricLagrangian
+    key, chart = L._cache.get("chart", (None, None))
+    if key != (kind, *axes.flat):  # or else its graph is kept
+        chart = Chart(L._seen_through(axes, kind), axes)
+        L._cache["chart"] = (kind, *axes.flat), chart
+    return chart
+
+
+def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
+    """The metric in a chart, at some of the points and round them, scaled to a trace of 1."""
+    inside = points @ np.linalg.inv(axes)
+    centre, half = (inside.min(axis=0) + inside.max(axis=0)) / 2, MARGIN * np.ptp(inside, axis=0).max()
+    probes = (centre + half * (2 * lattice(count, L.dim) - 1)) @ axes
+    G = axes @ L._metric(np.vstack([probes, points[:: 1 + 4 * len(points) // count]])) @ axes.T
+    G /= np.trace(G, axis1=1, axis2=2)[:, None, None]
+    return G[np.isfinite(G).all(axis=(1, 2))]
+
+
+def _contrast(shapes: Array) -> float:
+    values = np.linalg.eigvalsh(shapes)
+    return float(np.nanmax(values[:, -1] / values[:, 0], initial=1))
