@@ -127,6 +127,21 @@ class DirectionalMetric(MetricLagrangian):
     """One that depends so much on direction, in any linear chart, that it needs other methods."""
 
 
+def size_of(G: Array) -> Array:
+    """The geometric mean, over their principal axes, of what metrics make of a unit length."""
+    dim = G.shape[-1]
+    if dim > 3:
+        return np.exp(np.linalg.slogdet(G)[1] / (2 * dim))
+    # Cholesky's pivots, written out: several times faster than LAPACK, and safe from overflow.
+    a, b = G[..., 0, 0], G[..., 1, 0] / G[..., 0, 0]
+    d = G[..., 1, 1] - b * G[..., 1, 0]
+    if dim == 2:
+        return np.sqrt(np.sqrt(a) * np.sqrt(d))
+    e = G[..., 2, 1] - b * G[..., 2, 0]
+    f = G[..., 2, 2] - G[..., 2, 0] / a * G[..., 2, 0] - e / d * e
+    return np.sqrt(np.cbrt(a) * np.cbrt(d) * np.cbrt(f))
+
+
 def _pulled_back(field: Field, axes: Array, points: Array) -> Array:
     tensor = field(points @ axes)
     for _ in range(tensor.ndim - 1):  # each index comes last in its turn

@@ -69,7 +69,7 @@ class Graph:
         self._tree = scipy.spatial.KDTree(self.points)
         self._log_slowness = self._slowness.at(self.points)
         degree = min(self._linking.edges, size - 1)
-        near = self._tree.query(self.points, range(1, degree + 2))[1].astype(np.int64)
+        near = self._slowness.nearest(self._tree, self.points, degree + 1)
         self.next_door = np.ascontiguousarray(near[:, 1 : self._linking.next_door])
         tail, head = np.hstack([[np.arange(size).repeat(degree), near[:, 1:].ravel()], bridges])
         keys = np.unique(np.minimum(tail, head) * size + np.maximum(tail, head))
@@ -96,13 +96,13 @@ class Graph:
 
     def access(self, points: Array) -> Access:
         k = min(self._linking.access, len(self.points))
-        gaps, nearest = self._tree.query(points, range(1, k + 1))
-        nearest, own = nearest.astype(np.int64), self._slowness.at(points)
+        nearest, own = self._slowness.nearest(self._tree, points, k), self._slowness.at(points)
+        radius = np.linalg.norm(self.points[nearest[:, -1]] - points, axis=1)
         flat = nearest.ravel()
         ends = points.repeat(k, axis=0), self.points.take(flat, axis=0)
         lengths = self._ruler.lengths(*ends, own.repeat(k), self._log_slowness[flat])
         self._searches.ensure(flat, self._search, SEARCHES_AT_ONCE)
-        return Access(points, nearest, lengths.reshape(nearest.shape), gaps[:, -1].copy(), own)
+        return Access(points, nearest, lengths.reshape(nearest.shape), radius, own)
 
     def _search(self, sources: Indices) -> None:
         search_from(sources, *self._edges, self.distance, self.previous)

@@ -2,14 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from ot_action._arrays import Array, Indices, lattice
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
+from ot_action.lagrangians.metric import DirectionalMetric, size_of
 
 PROBES = 500  # points at which to look for the lowest potential; it only sets an energy scale
+CHOICE = 4  # times as many Euclidean neighbours, among which a metric picks its own
 
 
 class Slowness(ABC):
@@ -28,6 +31,10 @@ class Slowness(ABC):
         `at_ends` is what `at` gives for the tails and heads; `owner` is each inner point's segment.
         """
 
+    def nearest(self, tree: Any, points: Array, count: int) -> Indices:
+        """For each point, this many of its nearest in a KD-tree, the nearest first."""
+        return tree.query(points, range(1, count + 1))[1].astype(np.int64)
+
 
 class Isotropic(Slowness):
     """A density's, which is the same in all directions."""
@@ -45,14 +52,12 @@ class Isotropic(Slowness):
 
 
 class Directional(Slowness):
-    """A metric's."""
+    """A metric's. The diagonal stands for all directions."""
 
     def __init__(self, L: BaseLagrangian) -> None:
         self._L = L
 
     def at(self, points: Array) -> Array:
-        if hasattr(self._L, "_metric"):
-            return (np.linalg.slogdet(2 * self._L._metric(points))[1]) / (2 * self._L.dim)
         return self._towards(np.full(points.shape, 1 / math.sqrt(self._L.dim)), points)
 
     def along(
@@ -68,6 +73,38 @@ class Directional(Slowness):
 
     def _towards(self, direction: Array, points: Array) -> Array:
         return np.log(self._L._integrand(direction, points))
+
+
+class Shaped(Slowness):
+    """A metric's that depends strongly on direction, as a size times a shape.
+
+    The size is the geometric mean over all directions. The shape is read in the middle of a
+    segment alone, where the segment is parallel to the geodesic between its ends.
+    """
+
+    def __init__(self, L: DirectionalMetric) -> None:
+        self._metric = L._metric
+
+    def at(self, points: Array) -> Array:
+        return np.log(size_of(2 * self._metric(points)))
+
+    def along(
+        self, tail: Array, head: Array, at_ends: tuple[Array, Array], inside: Array, owner: Indices
+    ) -> tuple[Array, Array, Array]:
+        span = np.linalg.norm(head - tail, axis=1)
+        shape = np.where(span > 0, np.log(self._shaped_lengths(tail, head) / span), 0)
+        return at_ends[0] + shape, self.at(inside) + shape[owner], at_ends[1] + shape
+
+    def nearest(self, tree: Any, points: Array, count: int) -> Indices:
+        """By the metric's shape, so that they reach further where the going is cheap."""
+        near = super().nearest(tree, points, min(CHOICE * count, tree.n))
+        lengths = self._shaped_lengths(points.repeat(near.shape[1], axis=0), tree.data[near.ravel()])
+        order = np.argsort(lengths.reshape(near.shape), axis=1, kind="stable")
+        return np.take_along_axis(near, order[:, :count], axis=1)
+
+    def _shaped_lengths(self, tail: Array, head: Array) -> Array:
+        G, span = self._metric((tail + head) / 2), head - tail
+        return np.sqrt(np.einsum("na,nab,nb->n", span, G, span)) / size_of(G)
 
 
 class Maupertuis(Directional):
@@ -89,6 +126,8 @@ def slowness_of(L: BaseLagrangian, centre: Array, half: float, guide: Array) -> 
     """For paths in the cube of this `centre` and `half` side, or near the `guide` points."""
     if isinstance(L, DensityLagrangian):
         return Isotropic(L)
+    if isinstance(L, DirectionalMetric):
+        return Shaped(L)
     if isinstance(L, QuadraticLagrangian):
         return Directional(L)
     return Maupertuis(L, half, np.vstack([centre + half * (2 * lattice(PROBES, L.dim) - 1), guide]))

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from ot_action._arrays import TINY, Array, Indices, Mask
+from ot_action.lagrangians.metric import size_of
 
 Metric = Callable[[Array], Array]  # from rows (n, d) to matrices (n, d, d), NaN where undefined
 
@@ -44,7 +45,7 @@ class Taut(NamedTuple):
 def pull(metric: Metric, corners: Array, damping: float = DAMPING) -> Taut:
     """Shorten strings, whose `corners` (n, k + 1, d) are moved in place."""
     G, lengths = _measure(metric, corners)
-    at_ends = np.log(_size(_at(metric, corners[:, [0, -1]])))
+    at_ends = np.log(size_of(_at(metric, corners[:, [0, -1]])))
     gain, drag = np.ones(len(corners)), np.full(len(corners), damping)
     rows = np.arange(len(corners))
     for _ in range(STEPS):
@@ -68,7 +69,7 @@ def pull(metric: Metric, corners: Array, damping: float = DAMPING) -> Taut:
 
 def evened(metric: Metric, corners: Array, segments: int) -> Array:
     """The same curves, cut afresh into this many `segments`."""
-    at_ends = np.log(_size(_at(metric, corners[:, [0, -1]])))
+    at_ends = np.log(size_of(_at(metric, corners[:, [0, -1]])))
     return _respace(corners, *_spacing(corners, *_measure(metric, corners), at_ends), segments)
 
 
@@ -82,8 +83,8 @@ def alike(metric: Metric, one: Array, other: Array) -> Mask:
     close = _norm(gaps).max(axis=1) <= MERGED * _norm(spans).sum(axis=1)
     between = _at(metric, (one + other)[close] / 2)
     G, lengths = _measure(metric, one[close])
-    apart = (_lengths(between, gaps[close]) / _size(between)).max(axis=1)
-    close[close] = apart <= MERGED * (lengths / _size(G)).sum(axis=1)
+    apart = (_lengths(between, gaps[close]) / size_of(between)).max(axis=1)
+    close[close] = apart <= MERGED * (lengths / size_of(G)).sum(axis=1)
     return close
 
 
@@ -101,11 +102,6 @@ def _lengths(G: Array, spans: Array) -> Array:
     return np.sqrt(np.einsum("nka,nka->nk", np.einsum("nkab,nkb->nka", G, spans), spans))
 
 
-def _size(G: Array) -> Array:
-    """The geometric mean of the slowness over all directions."""
-    return np.exp(np.linalg.slogdet(G)[1] / (2 * G.shape[-1]))
-
-
 def _measure(metric: Metric, corners: Array) -> tuple[Array, Array]:
     """The metric in the middle of each segment, and the segment's length."""
     spans = np.diff(corners, axis=1)
@@ -119,7 +115,7 @@ def _spacing(corners: Array, G: Array, lengths: Array, at_ends: Array) -> tuple[
     Euclidean length alone would cut the hairpins that warped coordinates make, and the metric's
     alone would skip the cheap stretches. Changes in slowness count too, so that none hides.
     """
-    size, plain = _size(G), _norm(np.diff(corners, axis=1))
+    size, plain = size_of(G), _norm(np.diff(corners, axis=1))
     arc = np.hypot(plain, np.where(np.isfinite(lengths / size), lengths / size, plain))
     arc = np.nan_to_num(arc / arc.mean(axis=1, keepdims=True), nan=1) + NUDGE
     rise = np.abs(np.diff(np.log(size), axis=1, prepend=at_ends[:, :1], append=at_ends[:, 1:]))
@@ -163,7 +159,7 @@ def _step(
     slopes = np.stack([(_at(metric, middle + h * axis) - G) / h[..., None] for axis in np.eye(dim)])
     across = np.einsum("cnkab,nkb->nkac", slopes, spans)
     C = (across - across.mT + np.einsum("bnkac,nkb->nkac", slopes, spans)) / 4
-    usable = np.isfinite(C.sum(axis=(1, 2, 3)) + np.log(lengths * _size(G)).sum(axis=1))
+    usable = np.isfinite(C.sum(axis=(1, 2, 3)) + np.log(lengths * size_of(G)).sum(axis=1))
     C[~usable], G[~usable], lengths[~usable] = 0, np.eye(dim), 1
 
     # Weighting the squared lengths by their reciprocals makes this a step for their sum.
