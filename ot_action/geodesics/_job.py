@@ -9,7 +9,7 @@ from ot_action._arrays import Array, Indices
 from ot_action.geodesics._extremes import mark_extremes
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.refining import Functional, Refined, Refiner, Status
-from ot_action.geodesics.routing import SKETCH_ERROR, Router, Routes, combine_detours
+from ot_action.geodesics.routing import PASSES, SKETCH_ERROR, Router, Routes, combine_detours
 
 LEAST_ERROR = 1e-13  # relative: what the rounding of a few hundred terms may come to
 NEAR_ROUNDING = 1e-11  # an error that stops falling down here is rounding too
@@ -84,14 +84,25 @@ class Job:
     def _best_paths(self, i: Indices, j: Indices) -> Refined:
         routes, x, y = self.router.routes(self.X, self.Y, i, j), self.X[i], self.Y[j]
         found, pair, values = self._refine(routes, x, y)
-        if len(routes.pair) == len(i):
-            return found
-        more = combine_detours(routes, values, self.tol)
-        if len(more.pair):
-            combined, own, _ = self._refine(more, x, y)
-            found, pair = found.extend(combined), np.append(pair, own)
-        order = np.lexsort((found.value, found.vouched(), pair))
-        return found.take(order[np.searchsorted(pair[order], np.arange(len(i)))])
+        if len(routes.pair) > len(i) and len(
+            (more := combine_detours(routes, values, self.tol)).pair
+        ):
+            found, pair = self._with(found, pair, more, x, y)
+        best = found.best(pair, self.tol)
+        lends = np.isfinite(best.value)
+        for _ in range(PASSES):
+            if (borrowed := self.router.borrow(best.paths, lends)) is None:
+                break
+            found, pair = self._with(found, pair, borrowed, x, y)
+            before, best = best.value, found.best(pair, self.tol)
+            lends = best.value < before - self.tol * np.abs(before)
+        return best if routes.ceiling is None else best.under(routes.ceiling, Status.UNRESOLVED)
+
+    def _with(
+        self, found: Refined, pair: Indices, more: Routes, x: Array, y: Array
+    ) -> tuple[Refined, Indices]:
+        refined, own, _ = self._refine(more, x, y)
+        return found.extend(refined), np.append(pair, own)
 
     def _refine(self, routes: Routes, x: Array, y: Array) -> tuple[Refined, Indices, Array]:
         """The shortlisted routes as paths, their pairs, and the best known value of every route."""

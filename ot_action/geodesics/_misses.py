@@ -44,6 +44,10 @@ def _cause_and_remedy(status: Status, advice: Advice, order_is_raisable: bool) -
         Status.UNDEFINED: ("no path was found inside the domain of L", advice.connect),
         Status.BLOCKED: ("the path leans on the edge of the domain of L", advice.soften),
         Status.BEATEN: ("its route was given up for one that then failed", ease),
+        Status.UNRESOLVED: (
+            "the search could not rule out a cheaper route",
+            f"pass guide points along the best routes, or {advice.smooth}",
+        ),
         Status.CUSP: ("the path has a cusp", advice.smooth),
         Status.OUT_OF_ORDER: (
             "the path needs more polynomial order than is allowed",

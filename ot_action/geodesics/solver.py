@@ -67,7 +67,9 @@ class Solver:
         cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)
         batches, *arrays = zip(*(part.trajectories or () for part in parts), strict=True)
         paths, (rate, grad_x, grad_y) = join(batches), map(np.concatenate, arrays)
-        paths = paths._replace(start=self.X[i] + self.L._origin, nodes=self._chart.leave(paths.nodes))
+        paths = paths._replace(
+            start=self.X[i] + self.L._origin, nodes=self._chart.leave(paths.nodes)
+        )
         grad_x, grad_y = map(self._chart.leave_gradients, (grad_x, grad_y))
         order = paths.sizes * CHECK_DEGREE
         return Geodesic(cost, error, error <= self.tol, grad_x, grad_y, order, paths, rate)

@@ -27,12 +27,15 @@ class Chart(NamedTuple):
     axes: Array | None = None
 
     def enter(self, points: Array) -> Array:
+        """From the user's coordinates."""
         return points if self.axes is None else points @ np.linalg.inv(self.axes)
 
     def leave(self, points: Array) -> Array:
+        """To the user's coordinates."""
         return points if self.axes is None else points @ self.axes
 
     def leave_gradients(self, gradients: Array) -> Array:
+        """As derivatives in the user's coordinates."""
         return gradients if self.axes is None else gradients @ np.linalg.inv(self.axes).T
 
 
@@ -52,7 +55,9 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
                 break
             values /= np.exp(np.log(values).mean())
             axes = vectors / np.sqrt(values) @ vectors.T @ axes
-        kind = DirectionalMetric if _contrast(shapes(axes, FINAL_PROBES)) > MILD else MetricLagrangian
+        kind = (
+            DirectionalMetric if _contrast(shapes(axes, FINAL_PROBES)) > MILD else MetricLagrangian
+        )
     key, chart = L._cache.get("chart", (None, None))
     if key != (kind, *axes.flat):  # or else its graph is kept
         chart = Chart(L._seen_through(axes, kind), axes)
@@ -63,7 +68,10 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
 def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
     """The metric in a chart, at some of the points and round them, scaled to a trace of 1."""
     inside = points @ np.linalg.inv(axes)
-    centre, half = (inside.min(axis=0) + inside.max(axis=0)) / 2, MARGIN * np.ptp(inside, axis=0).max()
+    centre, half = (
+        (inside.min(axis=0) + inside.max(axis=0)) / 2,
+        MARGIN * np.ptp(inside, axis=0).max(),
+    )
     probes = (centre + half * (2 * lattice(count, L.dim) - 1)) @ axes
     G = axes @ L._metric(np.vstack([probes, points[:: 1 + 4 * len(points) // count]])) @ axes.T
     G /= np.trace(G, axis1=1, axis2=2)[:, None, None]

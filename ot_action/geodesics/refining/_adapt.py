@@ -27,6 +27,7 @@ class Status(IntEnum):
     UNBOUNDED = auto()  # its action fell without limit
     UNDEFINED = auto()  # it could not be evaluated at all
     BEATEN = auto()  # another route of its pair is clearly cheaper
+    UNRESOLVED = auto()  # the search has seen signs of a cheaper route
     BLOCKED = auto()  # it leans on the edge of the Lagrangian's domain
     CUSP = auto()
     OUT_OF_ORDER = auto()
@@ -51,6 +52,21 @@ class Refined(NamedTuple):
         """
         missed = (self.status != Status.CONVERGED) & np.isfinite(self.value + self.scale)
         return self.value + np.where(missed, SAFETY * self.error, 0)
+
+    def best(self, pair: Indices, tol: float) -> "Refined":
+        """Each pair's best path. It has not converged if one that failed came out cheaper."""
+        if len(pair) == pair.max() + 1:
+            return self
+        order = np.lexsort((self.value, self.vouched(), pair))
+        first = np.searchsorted(pair[order], np.arange(pair.max() + 1))
+        best, cheapest = self.take(order[first]), np.lexsort((self.value, pair))[first]
+        return best.under(self.value[cheapest] + tol * best.scale / 2, self.status[cheapest])
+
+    def under(self, ceiling: Array, status: Indices | Status) -> "Refined":
+        """Give converged paths over their `ceiling` this `status`, and the excess as error."""
+        over = (self.value > ceiling) & (self.status == Status.CONVERGED)
+        error = np.where(over, self.error + 2 * (self.value - ceiling), self.error)
+        return self._replace(error=error, status=np.where(over, status, self.status))
 
     def take(self, rows: Indices) -> "Refined":
         return Refined(

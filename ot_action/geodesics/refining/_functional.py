@@ -16,7 +16,7 @@ from ot_action.geodesics.refining._shape import check_shapes, limit_steps
 from ot_action.geodesics.refining._system import System
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.lagrangians.metric import DirectionalMetric
+from ot_action.lagrangians.metric import DirectionalMetric, size_of
 
 CANCELLATION = 1e-3  # an action may be zero, and no error is small beside that
 RUNAWAY = 1e10  # an action this many times below the size of its start is taken as unbounded
@@ -30,6 +30,7 @@ class Functional(ABC):
     lower_bound: float  # of the value
     cancellation: float  # a value under this share of its magnitude is judged against that share
     allows_shortcuts: bool  # whether a stretch can be cut out of a path without retiming the rest
+    starts_from_strings = False  # whether its routes are smooth already, and must be kept to
     is_easily_fooled = False  # whether wiggles can cost less than the errors of quadrature save
 
     def __init__(self, L: BaseLagrangian, system: Callable[[Paths, States], System]) -> None:
@@ -178,25 +179,28 @@ class Length(Functional):
 class DirectionalLength(Length):
     """For a metric under which Euclidean angles and speeds mean little.
 
-    A smooth path may look like a hairpin, so it keeps the parameter of the string that it was.
+    A smooth path may look like a hairpin there, so its nodes are not spread by Euclidean length.
     """
 
-    allows_shortcuts, is_easily_fooled = False, True
+    L: DirectionalMetric
+    allows_shortcuts, starts_from_strings, is_easily_fooled = False, True, True
 
     def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
         pieces, in_trial = system.pieces_of(rows)[1:]
-        state.profile[pieces], state.magnitude[pieces] = system.integrand[in_trial], state.value[pieces]
+        state.profile[pieces] = system.integrand[in_trial]
+        state.magnitude[pieces] = state.value[pieces]
 
     def limit_steps(self, system: System, rows: Indices, state: Iterate) -> None:
         speed = system.states.speed
-        speed[:] = speed.max(axis=1, keepdims=True)  # the tip of a hairpin is no slower in truth
+        speed[:] = speed.max(axis=1, keepdims=True)  # or the tip of a hairpin could hardly move
         super().limit_steps(system, rows, state)
 
     def mesh_rate(self, paths: Paths) -> Array:
-        G = self.L._metric(paths.states().rows()[1])
-        G /= np.exp(np.linalg.slogdet(G)[1] / self.L.dim)[:, None, None]
-        v = paths.states().rows()[0]
-        rate = np.sqrt(np.einsum("na,nab,nb->n", v, np.nan_to_num(G) + np.eye(self.L.dim), v))
+        """The speed under the sum of the Euclidean metric and this one's shape."""
+        v, w, _ = paths.states().rows()
+        G = self.L._metric(w)
+        blend = np.nan_to_num(G / size_of(G)[:, None, None] ** 2) + np.eye(self.L.dim)
+        rate = np.sqrt(np.einsum("na,nab,nb->n", v, blend, v))
         return paths.duration[:, None] * rate.reshape(paths.nodes.shape[:2])
 
 

@@ -24,8 +24,8 @@ def smooth_start(
     functional: Functional, lines: Paths, width: float | None, max_order: int
 ) -> Paths:
     """Round the corners with one cheap step at low degree: a kinked start needs more pieces."""
-    if type(functional).__name__ == "DirectionalLength":
-        return interpolated_start(lines)
+    if functional.starts_from_strings:
+        return _interpolated_start(lines, max_order // CHECK_DEGREE)
     speeds, splits = lines.speeds(), np.zeros(len(lines.nodes), dtype=np.int64)
     if width is None:
         pieces = np.maximum(lines.sizes / 2, 1 if functional.L._flat else BLIND_PIECES)
@@ -38,7 +38,7 @@ def smooth_start(
     return paths.at_degree(paths.speeds(), SOLVE_DEGREE)
 
 
-def interpolated_start(lines: Paths) -> Paths:
+def _interpolated_start(lines: Paths, most: int) -> Paths:
     """One piece through the corners of every `SOLVE_DEGREE` segments of a smooth polyline."""
     segments = lines.nodes.reshape(-1, SOLVE_DEGREE, *lines.nodes.shape[1:])
     corners = np.concatenate([segments[:, :, 0], segments[:, -1:, 1]], axis=1)
@@ -47,7 +47,12 @@ def interpolated_start(lines: Paths) -> Paths:
     nodes = weights @ corners
     nodes[:, [0, -1]] = corners[:, [0, -1]]
     duration = (SOLVE_DEGREE / lines.sizes).repeat(lines.sizes // SOLVE_DEGREE)
-    return Paths(lines.start, lines.first // SOLVE_DEGREE, nodes, duration)
+    paths = Paths(lines.start, lines.first // SOLVE_DEGREE, nodes, duration)
+    if paths.sizes.max() <= most:
+        return paths
+    splits = np.zeros(len(nodes), dtype=np.int64)
+    splits[paths.first[1:] - 1] = np.minimum(paths.sizes, most)
+    return paths.remesh(paths.steady(), splits, SOLVE_DEGREE)
 
 
 def cornered_start(lines: Paths) -> Paths:

@@ -1,7 +1,16 @@
 """Which way round: a `Router` proposes routes for pairs, and estimates lengths for clouds."""
 
+from ot_action.geodesics.routing._neighbours import PASSES
 from ot_action.geodesics.routing._routers import Estimator, Router, router_for
 from ot_action.geodesics.routing._routes import Routes, combine_detours
 from ot_action.geodesics.routing._taut import SKETCH_ERROR
 
-__all__ = ["SKETCH_ERROR", "Estimator", "Router", "Routes", "combine_detours", "router_for"]
+__all__ = [
+    "PASSES",
+    "SKETCH_ERROR",
+    "Estimator",
+    "Router",
+    "Routes",
+    "combine_detours",
+    "router_for",
+]

@@ -21,7 +21,6 @@ MAX_ROUTES = 12  # of a pair, since each costs a solve
 TIE = 1e-12  # sums this close differ by rounding alone, and belong to one route
 DISTRUST = 1e3  # added to the allowance, it lets any route through
 UNRELIABLE = 0.1  # with a relative allowance above this, the straight line may be a near tie
-THRIFT = 2  # the power of its length by which a spread via must make up in distance
 USUAL_VIAS, USUAL_WAYPOINTS = 16, 64  # room to try first, for each pair and for each route
 
 
@@ -30,7 +29,7 @@ class Policy(NamedTuple):
     always_straight: bool = False  # keep the straight line however far it loses
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """For pair p, the way through v is ``ahead[source[p], v] + behind[target[p], v]`` long."""
 
     ahead: Array
@@ -43,11 +42,11 @@ def find_routes(graph: Graph, X: Array, Y: Array, i: Indices, j: Indices, policy
     """Routes from ``X[i]`` to ``Y[j]``."""
     (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
     source, target = graph.access(X.take(rows, axis=0)), graph.access(Y.take(columns, axis=0))
-    sums = _Sums(source.through(graph.distance), target.through(graph.distance), i, j)
+    sums = Sums(source.through(graph.distance), target.through(graph.distance), i, j)
     straight = _straight_lengths(graph, source, target, i, j, always=not policy.trusts_graph)
     allowance = graph.allowance + (0 if policy.trusts_graph else DISTRUST)
     best, pair, via = _vias(graph, sums, straight, allowance.max())
-    routes = _routes_through(graph, source, target, sums, pair, via)
+    routes = routes_through(graph, source, target, sums, pair, via)
 
     straight_leads = (straight <= best) | (np.bincount(pair, minlength=len(i)) == 0)
     leads = (np.diff(pair, prepend=-1) > 0) & ~straight_leads[pair]
@@ -63,25 +62,6 @@ def find_routes(graph: Graph, X: Array, Y: Array, i: Indices, j: Indices, policy
     return _select(routes, leads | (loss < slack), straight_leads, straight_ties & ~straight_leads)
 
 
-def spread_routes(graph: Graph, x: Array, y: Array, ranks: range) -> Routes:
-    """For each pair, the routes of these `ranks` in a sequence that starts with the graph's best.
-
-    Each later one runs through a via that is far from the earlier ones, yet not much dearer.
-    """
-    (X, i), (Y, j) = (np.unique(ends, axis=0, return_inverse=True) for ends in (x, y))
-    source, target = graph.access(X), graph.access(Y)
-    ahead, behind = source.through(graph.distance), target.through(graph.distance)
-    sums, each = _Sums(ahead, behind, i.ravel(), j.ravel()), np.arange(len(x))
-    via = np.full((len(x), ranks.stop), -1)
-    via[:, 0] = [(ahead[a] + behind[b]).argmin() for a, b in zip(*sums[2:], strict=True)]
-    joined = each[ahead[sums.source, via[:, 0]] + behind[sums.target, via[:, 0]] < np.inf]
-    best = _routes_through(graph, source, target, sums, joined, via[joined, 0])
-    radius = np.maximum(np.linalg.norm(x - y, axis=1) / 2, source.radius[sums.source])
-    _spread_vias(*sums, graph.points, *best[:3], radius, via)
-    pair, rank = np.nonzero((via[:, ranks.start :] >= 0) & np.isin(each, joined)[:, None])
-    return _routes_through(graph, source, target, sums, pair, via[pair, ranks.start + rank])
-
-
 def _straight_lengths(
     graph: Graph, source: Access, target: Access, i: Indices, j: Indices, *, always: bool
 ) -> Array:
@@ -94,7 +74,7 @@ def _straight_lengths(
 
 
 def _vias(
-    graph: Graph, sums: _Sums, straight: Array, widest: float
+    graph: Graph, sums: Sums, straight: Array, widest: float
 ) -> tuple[Array, Indices, Indices]:
     """Each pair's least length; then the pair and the waypoint of every via, the best first."""
     best, first = straight.copy(), np.zeros(len(straight) + 1, dtype=np.int64)
@@ -104,8 +84,8 @@ def _vias(
     return best, np.arange(len(best)).repeat(np.diff(first)), via
 
 
-def _routes_through(
-    graph: Graph, source: Access, target: Access, sums: _Sums, pair: Indices, via: Indices
+def routes_through(
+    graph: Graph, source: Access, target: Access, sums: Sums, pair: Indices, via: Indices
 ) -> Routes:
     first = np.zeros(len(via) + 1, dtype=np.int64)
     back = source.waypoints, source.lengths, sums.source[pair]
@@ -200,41 +180,6 @@ def _next_via(
         if level <= total[v] <= level * (1 + TIE) and max(ahead[v], behind[v]) < longer_half:
             via, longer_half = v, max(ahead[v], behind[v])
     return via, level * (1 + TIE)
-
-
-@compiled
-def _spread_vias(
-    ahead: Array,
-    behind: Array,
-    source: Indices,
-    target: Indices,
-    points: Array,
-    pair: Indices,
-    first: Indices,
-    waypoints: Indices,
-    radius: Array,
-    vias: Indices,
-) -> None:
-    """Write ``vias[p, 1:]``, given each pair's best route. Distances count up to its `radius`."""
-    weight, room = np.empty(len(points)), np.empty(len(points))
-    for r in range(len(pair)):
-        p = pair[r]
-        i, j, taken = source[p], target[p], first[r + 1] - first[r]
-        least = ahead[i, vias[p, 0]] + behind[j, vias[p, 0]]
-        for v in range(len(points)):
-            weight[v] = (least / (ahead[i, v] + behind[j, v])) ** (2 * THRIFT)
-            room[v] = radius[p] ** 2
-        for k in range(taken + vias.shape[1] - 1):
-            last, via, most = waypoints[first[r] + k] if k < taken else vias[p, k - taken + 1], -1, 0.0
-            for v in range(len(points) if last >= 0 else 0):
-                squared = 0.0
-                for a in range(points.shape[1]):
-                    squared += (points[v, a] - points[last, a]) ** 2
-                room[v] = min(room[v], squared)
-                if room[v] * weight[v] > most:
-                    via, most = v, room[v] * weight[v]
-            if taken - 1 <= k < taken + vias.shape[1] - 2:
-                vias[p, k - taken + 2] = via
 
 
 @compiled

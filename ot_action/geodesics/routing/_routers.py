@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array, Indices
+from ot_action._arrays import Array, Indices, Mask
 from ot_action.geodesics._paths import Paths
-from ot_action.geodesics.routing import _search, _taut
+from ot_action.geodesics.routing import _neighbours, _taut
 from ot_action.geodesics.routing._candidates import Policy, find_routes
 from ot_action.geodesics.routing._graph import Graph, graph_for
 from ot_action.geodesics.routing._routes import Routes, one_route_each
+from ot_action.geodesics.routing._search import Search
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.lagrangians.metric import DirectionalMetric
 
+BORROWED_CORNERS = 32  # enough to tell which way round a path goes
 Measure = Callable[[Array, Array], Array]  # the exact lengths from rows to rows
 
 
@@ -49,6 +51,10 @@ class Router:
     def shortlist(self, routes: Routes, x: Array, y: Array) -> Shortlist:
         count = len(routes.pair)
         return Shortlist(routes.lines(x, y), np.arange(count), np.full(count, np.inf))
+
+    def borrow(self, paths: Paths, lends: Mask) -> Routes | None:
+        """More routes to try: the best `paths` of the neighbours marked in `lends`."""
+        return None
 
     def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array | None:
         """Lengths to about `SKETCH_ERROR`, if there is a quicker way than a loose solve."""
@@ -101,22 +107,22 @@ class GraphRouter(Router):
     has_estimator = True
     _policy = Policy()
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, L: BaseLagrangian) -> None:
         self.graph, self.width = graph, graph.width
+        self._knows_scale = bool(L._skeleton and L._skeleton.width)  # so the graph resolves it
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
         return find_routes(self.graph, X, Y, i, j, self._policy)
 
+    def borrow(self, paths: Paths, lends: Mask) -> Routes | None:
+        if self._knows_scale:
+            return None
+        corners = paths.sample(paths.speeds(), np.linspace(0, 1, BORROWED_CORNERS))
+        pair, corners = _neighbours.borrow(corners, lends)
+        return one_route_each(corners[:, 1:-1])._replace(pair=pair) if len(pair) else None
+
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
-        with np.errstate(all="ignore"):
-            source, target = self.graph.access(X), self.graph.access(Y)
-
-        def lengths(rows: slice) -> Array:
-            with np.errstate(all="ignore"):
-                return self.graph.all_lengths(source.take(rows), target)
-
-        near = [np.nan_to_num(np.median(end.lengths, axis=1)) for end in (source, target)]
-        return Estimator(lengths, (near[0], near[1]), X.shape[1] > 2)
+        return _graph_estimator(self.graph, X, Y, needs_sketches=X.shape[1] > 2)
 
 
 class HintRouter(GraphRouter):
@@ -133,7 +139,7 @@ class TautRouter(GraphRouter):
     _policy = Policy(always_straight=True)  # it costs little to pull
 
     def __init__(self, graph: Graph, L: DensityLagrangian) -> None:
-        super().__init__(graph)
+        super().__init__(graph, L)
         self._L = L
 
     def shortlist(self, routes: Routes, x: Array, y: Array) -> Shortlist:
@@ -148,33 +154,57 @@ class TautRouter(GraphRouter):
         return np.fmin.reduceat(strings.sketch, np.searchsorted(routes.pair, np.arange(len(i))))
 
 
-class SearchRouter(GraphRouter):
+class SearchRouter(Router):
     """For a metric that depends on direction, where the graph only suggests where to look."""
 
-    def __init__(self, graph: Graph, L: DirectionalMetric) -> None:
-        super().__init__(graph)
-        self._metric = L._metric
+    sketches_per_solve = 2
+
+    def __init__(self, graph: Graph | None, L: DirectionalMetric) -> None:
+        self._graph, self._metric, self.has_estimator = graph, L._metric, graph is not None
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
-        found, in_doubt = _search.search(self.graph, self._metric, X[i], Y[j])
-        DEBUG.append((found, in_doubt))
-        lost = np.setdiff1d(np.arange(len(i)), found.pair)
-        routes = _search.as_routes(self._metric, found)
-        if len(lost):
-            print("LOST", lost)
-            plain = super().routes(X, Y, i[lost], j[lost])
-            lines = plain.lines(X[i[lost]], Y[j[lost]])
-            corners = lines.sample(lines.speeds(), np.linspace(0, 1, 61))[:, 1:-1]
-            routes = routes.beside(one_route_each(corners)._replace(pair=plain.pair), lost)
-        return routes
+        return Search(self._graph, self._metric, X[i], Y[j]).routes()
+
+    def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array:
+        return Search(self._graph, self._metric, X[i], Y[j]).sketches()
+
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        assert self._graph
+        return _graph_estimator(self._graph, X, Y, needs_sketches=True)
 
 
-DEBUG = []
+class GivenStringRouter(GivenRouter):
+    """The user's own routes under such a metric, pulled taut."""
+
+    def __init__(self, corners: Array, L: DirectionalMetric) -> None:
+        super().__init__(corners)
+        self._L = L
+
+    def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
+        lines = super().routes(X, Y, i, j).lines(X[i], Y[j])
+        return Search(None, self._L._metric, X[i], Y[j]).routes_along(lines)
+
+    def for_sources(self, rows: Indices) -> Router:
+        return GivenStringRouter(self._corners[rows], self._L)
+
+
+def _graph_estimator(graph: Graph, X: Array, Y: Array, *, needs_sketches: bool) -> Estimator:
+    with np.errstate(all="ignore"):
+        source, target = graph.access(X), graph.access(Y)
+
+    def lengths(rows: slice) -> Array:
+        with np.errstate(all="ignore"):
+            return graph.all_lengths(source.take(rows), target)
+
+    near = [np.nan_to_num(np.median(end.lengths, axis=1)) for end in (source, target)]
+    return Estimator(lengths, (near[0], near[1]), needs_sketches)
 
 
 def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = None) -> Router:
     """The router for paths from `X` to `Y`; `initial` holds the corners of a route for each X."""
     is_length = isinstance(L, QuadraticLagrangian)
+    if isinstance(L, DirectionalMetric) and initial is not None:
+        return GivenStringRouter(initial, L)
     if initial is not None:
         return GivenRouter(initial)
     if L._flat:
@@ -182,10 +212,10 @@ def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = No
     if is_length and L.dim == 1:
         return LineRouter()
     graph = graph_for(L, np.vstack([X, Y]))
+    if isinstance(L, DirectionalMetric):
+        return SearchRouter(graph, L)
     if graph is None:
         return Router()
     if isinstance(L, DensityLagrangian) and L.dim > 2:
         return TautRouter(graph, L)
-    if isinstance(L, DirectionalMetric):
-        return SearchRouter(graph, L)
-    return GraphRouter(graph) if is_length else HintRouter(graph)
+    return GraphRouter(graph, L) if is_length else HintRouter(graph, L)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, offsets, take_runs
+from ot_action._arrays import Array, Indices, offsets
 from ot_action.geodesics._paths import Paths, polylines
 
 
@@ -15,17 +15,10 @@ class Routes(NamedTuple):
     first: Indices
     waypoints: Indices
     points: Array
+    ceiling: Array | None = None  # for each pair, a length that its best route should be under
 
     def of(self, route: int) -> list[int]:
         return self.waypoints[self.first[route] : self.first[route + 1]].tolist()
-
-    def beside(self, other: "Routes", pairs: Indices) -> "Routes":
-        """These routes and then the `other` ones, whose pair k is our ``pairs[k]``."""
-        pair = np.append(self.pair, pairs[other.pair])
-        order = np.argsort(pair, kind="stable")
-        first, entries = take_runs(np.append(self.first, self.first[-1] + other.first[1:]), order)
-        waypoints = np.append(self.waypoints, len(self.points) + other.waypoints)[entries]
-        return Routes(pair[order], first, waypoints, np.vstack([self.points, other.points]))
 
     def lines(self, x: Array, y: Array) -> Paths:
         """The routes as polylines, given each pair's ends."""

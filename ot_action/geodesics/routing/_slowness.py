@@ -98,7 +98,9 @@ class Shaped(Slowness):
     def nearest(self, tree: Any, points: Array, count: int) -> Indices:
         """By the metric's shape, so that they reach further where the going is cheap."""
         near = super().nearest(tree, points, min(CHOICE * count, tree.n))
-        lengths = self._shaped_lengths(points.repeat(near.shape[1], axis=0), tree.data[near.ravel()])
+        lengths = self._shaped_lengths(
+            points.repeat(near.shape[1], axis=0), tree.data[near.ravel()]
+        )
         order = np.argsort(lengths.reshape(near.shape), axis=1, kind="stable")
         return np.take_along_axis(near, order[:, :count], axis=1)
 

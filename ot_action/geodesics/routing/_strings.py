@@ -7,56 +7,45 @@ one direction is far cheaper than the others, a chord may be many times longer.
 Each step is that of Gauss and Newton for the covariant derivative of the string's velocity.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ot_action._arrays import TINY, Array, Indices, Mask
-from ot_action.lagrangians.metric import size_of
+from ot_action._user_function import difference_steps
+from ot_action.lagrangians.metric import Field, size_of
 
-Metric = Callable[[Array], Array]  # from rows (n, d) to matrices (n, d, d), NaN where undefined
-
-STEPS = 60  # a string that still moves after these is left with a large `gain`
+# A string's extent is its Euclidean length.
+STEPS = 60  # a string that still moves after these is left with a large gain
 SETTLED, ROUNDING = 1e-4, 1e-10  # relative savings: too small to rank by, and to see
 STILL = 3e-3  # of its extent; a string must stop moving too, since cheap directions save little
-LEAST_RISE = 0.1  # of the log slowness over a segment, that is worth more corners
-DAMPING, LEAST_DAMPING = 0.3, 1e-3  # some is needed to keep cheap stretches from sliding far
+LEAST_DAMPING = 1e-3  # some is needed to keep cheap stretches from sliding far
 GOOD, POOR, EASING, STIFFENING = 0.7, 0.2, 1 / 3, 4  # shares of the expected saving; their effect
 TRIALS, BACKTRACK = 3, 0.35  # of one step; then more damping is the better cure
 REACH = 0.15  # of its extent, that a corner may move at once: further, it could leap a barrier
 TIGHT, LOOSE = 0.4, 1.6  # a segment's share over the mean, beyond which the corners are respaced
-BLUR = 0.04
-NUDGE = 1e-6  # of a segment, for the metric's first differences
+LEAST_RISE = 0.1  # of the log size over a segment, that is worth more corners
+BLUR = 0.04  # of a string, over which its spacing may change: a curve through it must be smooth
+LEAST_ARC = 1e-6  # of the mean, so that corners which coincide can be divided by
+NUDGE = 1e-2  # of a segment, as a scale for differences, which are one-sided and so must be short
 MERGED = 0.04  # of their extent, between two strings that will end on one path
 
 
-class Taut(NamedTuple):
-    corners: Array  # (n, k + 1, d), the ends included
-    length: Array  # infinite if undefined
-    gain: Array  # relative: what one more step is expected to save
-
-    def take(self, rows: Indices | Mask) -> "Taut":
-        return Taut._make(field[rows] for field in self)
-
-
-def pull(metric: Metric, corners: Array, damping: float = DAMPING) -> Taut:
-    """Shorten strings, whose `corners` (n, k + 1, d) are moved in place."""
-    G, lengths = _measure(metric, corners)
-    at_ends = np.log(size_of(_at(metric, corners[:, [0, -1]])))
+def pull(metric: Field, corners: Array, damping: float) -> Array:
+    """Shorten strings, moving their `corners` (n, k + 1, d); what one more step would save."""
+    (G, lengths), at_ends = _measure(metric, corners), _at_ends(metric, corners)
     gain, drag = np.ones(len(corners)), np.full(len(corners), damping)
     rows = np.arange(len(corners))
     for _ in range(STEPS):
         rows = rows[np.isfinite(lengths[rows].sum(axis=1))]
-        arc, share = _spacing(corners[rows], G[rows], lengths[rows], at_ends[rows])
-        uneven = (share.max(axis=1) > LOOSE) | (share.min(axis=1) < TIGHT)
-        if len(moved := rows[uneven]):
-            corners[moved] = _respace(corners[moved], arc[uneven], share[uneven], share.shape[1])
-            G[moved], lengths[moved] = _measure(metric, corners[moved])
         if len(rows) == 0:
             break
+        arc, share = _spacing(corners[rows], G[rows], lengths[rows], at_ends[rows])
+        uneven = (share.max(axis=1) > LOOSE) | (share.min(axis=1) < TIGHT)
+        if len(some := rows[uneven]):
+            fresh = _respace(corners[some], arc[uneven], share[uneven], share.shape[1])
+            _adopt(metric, some, fresh, np.inf, corners, G, lengths)
         before = lengths[rows].sum(axis=1)
         step, saving, far = _step(metric, corners[rows], G[rows], lengths[rows], drag[rows])
         gain[rows] = saving / before
@@ -64,20 +53,34 @@ def pull(metric: Metric, corners: Array, damping: float = DAMPING) -> Taut:
         factor = np.where(won > GOOD, EASING, np.where(won > POOR, 1, STIFFENING))
         drag[rows] = np.maximum(factor * drag[rows], LEAST_DAMPING)
         rows = rows[gain[rows] > np.where(far > STILL, ROUNDING, SETTLED)]
-    return Taut(corners, np.nan_to_num(lengths.sum(axis=1), nan=np.inf, posinf=np.inf), gain)
+    return gain
 
 
-def evened(metric: Metric, corners: Array, segments: int) -> Array:
+def evened(metric: Field, corners: Array, segments: int) -> Array:
     """The same curves, cut afresh into this many `segments`."""
-    at_ends = np.log(size_of(_at(metric, corners[:, [0, -1]])))
-    return _respace(corners, *_spacing(corners, *_measure(metric, corners), at_ends), segments)
+    spacing = _spacing(corners, *_measure(metric, corners), _at_ends(metric, corners))
+    return _respace(corners, *spacing, segments)
 
 
-def length(metric: Metric, corners: Array) -> Array:
-    return np.nan_to_num(_measure(metric, corners)[1].sum(axis=1), nan=np.inf, posinf=np.inf)
+def check(metric: Field, corners: Array) -> tuple[Array, Array]:
+    """The length of the curve through the corners, and the string's relative misfit to it.
+
+    A string may owe its length to what lies between its corners, so each segment is halved.
+    """
+    (G, lengths), at_ends = _measure(metric, corners), _at_ends(metric, corners)
+    arc = _spacing(corners, G, lengths, at_ends)[0]
+    G, halves = _measure(metric, _respace(corners, arc, np.ones_like(arc), 2 * arc.shape[1]))
+    level = np.log(size_of(G))
+    joints = np.hstack([at_ends[:, :1], (level[:, 1:] + level[:, :-1]) / 2, at_ends[:, 1:]])
+    halves *= sum(scipy.special.exprel(end - level) for end in (joints[:, 1:], joints[:, :-1])) / 2
+    halved = halves[:, ::2] + halves[:, 1::2]
+    grazes = np.isnan(halved)  # the edge of the domain, which may yet be the best way
+    length = np.nan_to_num(np.where(grazes, lengths, halved).sum(axis=1), nan=np.inf, posinf=np.inf)
+    misfit = np.where(grazes, lengths, np.abs(halved - lengths)).sum(axis=1) / (length + TINY)
+    return length, np.nan_to_num(misfit, nan=1)
 
 
-def alike(metric: Metric, one: Array, other: Array) -> Mask:
+def alike(metric: Field, one: Array, other: Array) -> Mask:
     """Which `evened` strings stay close, both as the coordinates and as the metric see it."""
     gaps, spans = other - one, np.diff(one, axis=1)
     close = _norm(gaps).max(axis=1) <= MERGED * _norm(spans).sum(axis=1)
@@ -88,10 +91,14 @@ def alike(metric: Metric, one: Array, other: Array) -> Mask:
     return close
 
 
-def _at(metric: Metric, points: Array) -> Array:
+def _at(metric: Field, points: Array) -> Array:
     dim = points.shape[-1]
     rows = metric(points.reshape(-1, dim)) if points.size else np.empty((0, dim, dim))
     return rows.reshape(*points.shape, dim)
+
+
+def _at_ends(metric: Field, corners: Array) -> Array:
+    return np.log(size_of(_at(metric, corners[:, [0, -1]])))
 
 
 def _norm(vectors: Array) -> Array:
@@ -102,7 +109,7 @@ def _lengths(G: Array, spans: Array) -> Array:
     return np.sqrt(np.einsum("nka,nka->nk", np.einsum("nkab,nkb->nka", G, spans), spans))
 
 
-def _measure(metric: Metric, corners: Array) -> tuple[Array, Array]:
+def _measure(metric: Field, corners: Array) -> tuple[Array, Array]:
     """The metric in the middle of each segment, and the segment's length."""
     spans = np.diff(corners, axis=1)
     G = _at(metric, corners[:, :-1] + spans / 2)
@@ -117,7 +124,7 @@ def _spacing(corners: Array, G: Array, lengths: Array, at_ends: Array) -> tuple[
     """
     size, plain = size_of(G), _norm(np.diff(corners, axis=1))
     arc = np.hypot(plain, np.where(np.isfinite(lengths / size), lengths / size, plain))
-    arc = np.nan_to_num(arc / arc.mean(axis=1, keepdims=True), nan=1) + NUDGE
+    arc = np.nan_to_num(arc / arc.mean(axis=1, keepdims=True), nan=1) + LEAST_ARC
     rise = np.abs(np.diff(np.log(size), axis=1, prepend=at_ends[:, :1], append=at_ends[:, 1:]))
     rise = LEAST_RISE * arc + (rise[:, 1:] + rise[:, :-1]) / 2
     parts = np.array([plain, lengths / size, lengths, rise])
@@ -147,7 +154,7 @@ def _respace(corners: Array, arc: Array, share: Array, segments: int) -> Array:
 
 
 def _step(
-    metric: Metric, corners: Array, G: Array, lengths: Array, drag: Array
+    metric: Field, corners: Array, G: Array, lengths: Array, drag: Array
 ) -> tuple[Array, Array, Array]:
     """The move of every corner, and what it should save of each string's length.
 
@@ -155,8 +162,13 @@ def _step(
     Christoffel symbol of the first kind, applied to the segment.
     """
     spans, dim = np.diff(corners, axis=1), corners.shape[2]
-    middle, h = corners[:, :-1] + spans / 2, NUDGE * np.abs(spans).max(axis=(1, 2), keepdims=True)
-    slopes = np.stack([(_at(metric, middle + h * axis) - G) / h[..., None] for axis in np.eye(dim)])
+    middle = (corners[:, :-1] + spans / 2).reshape(-1, dim)
+    scale = NUDGE * np.abs(spans).max(axis=(1, 2)).repeat(spans.shape[1])[:, None]
+    h = difference_steps(middle, scale)
+    slopes = (
+        np.stack([metric(middle + h * axis) for axis in np.eye(dim)]).reshape(dim, *G.shape) - G
+    )
+    slopes /= h.T.reshape(dim, *lengths.shape, 1, 1)
     across = np.einsum("cnkab,nkb->nkac", slopes, spans)
     C = (across - across.mT + np.einsum("bnkac,nkb->nkac", slopes, spans)) / 4
     usable = np.isfinite(C.sum(axis=(1, 2, 3)) + np.log(lengths * size_of(G)).sum(axis=1))
@@ -198,16 +210,32 @@ def _solve_chains(diagonal: Array, below: Array, right: Array) -> Array:
 
 
 def _advance(
-    metric: Metric, rows: Indices, step: Array, corners: Array, G: Array, lengths: Array
+    metric: Field, rows: Indices, step: Array, corners: Array, G: Array, lengths: Array
 ) -> Array:
     """Move the strings `rows` by as much of `step` as shortens them; what all of it would save."""
     savings = []
     for _ in range(TRIALS):
-        trial = corners[rows] + step
-        new_G, new_lengths = _measure(metric, trial)
-        savings.append(lengths[rows].sum(axis=1) - new_lengths.sum(axis=1))
-        shorter = savings[-1] > 0
-        for old, new in ((corners, trial), (G, new_G), (lengths, new_lengths)):
-            old[rows[shorter]] = new[shorter]
-        rows, step = rows[~shorter], BACKTRACK * step[~shorter]
+        before = lengths[rows].sum(axis=1)
+        savings.append(
+            before - _adopt(metric, rows, corners[rows] + step, before, corners, G, lengths)
+        )
+        rows, step = rows[~(savings[-1] > 0)], BACKTRACK * step[~(savings[-1] > 0)]
     return savings[0]
+
+
+def _adopt(
+    metric: Field,
+    rows: Indices,
+    trial: Array,
+    limit: Array | float,
+    corners: Array,
+    G: Array,
+    lengths: Array,
+) -> Array:
+    """Write each `trial` that is under `limit` over its string in `rows`; the trials' lengths."""
+    new_G, new_lengths = _measure(metric, trial)
+    total = new_lengths.sum(axis=1)
+    shorter = total < limit
+    for old, new in ((corners, trial), (G, new_G), (lengths, new_lengths)):
+        old[rows[shorter]] = new[shorter]
+    return total
