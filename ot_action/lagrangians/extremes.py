@@ -10,7 +10,7 @@ from ot_action._arrays import TINY, Array, Indices, farthest_first
 from ot_action.densities.kernel import KernelDensity
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.lagrangians.outliers import edge_of
+from ot_action.lagrangians.outliers import FAINT, edge_of
 
 LOG_HUGE = math.log(np.finfo(float).max)
 HOPELESS = 1.5 * LOG_HUGE  # of |log L| at an endpoint, past which even the shortest step is lost
@@ -20,7 +20,6 @@ LANDMARKS = (
     500  # samples among which gaps are sought; a gap that overflows is far wider than theirs
 )
 CROSSABLE = 4.0  # bandwidths from the nearest sample, at which a path costs e^8 as much
-FAINT = 10  # a floor this far under the edge of the data leaves the paths inside it alone
 
 
 class Diagnosis(NamedTuple):

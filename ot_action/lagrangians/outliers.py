@@ -1,31 +1,59 @@
 """Warnings for endpoints so far from the background that its tails set the cost."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from ot_action._arrays import Array
+from ot_action._arrays import Array, Indices, Mask
 from ot_action._checks import OutlierWarning, warn
 from ot_action.densities.kernel import KernelDensity
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.lagrangians.density import DensityLagrangian, typical_log_densities
+from ot_action.lagrangians.density import TYPICAL_DRAWS, DensityLagrangian, typical_log_densities
 
 STRAY = 24.0  # nats under the edge of the data: about seven bandwidths from the nearest sample
 REMOTE = 4.5  # three standard deviations' worth
 FEW = 0.1  # of the mass; more than this is a population, not outliers
 DOMINANT = 1e3  # factor on L beyond which the rest of a path hardly counts
 EDGE = 0.01  # share of the background that lies beyond its edge
+FAINT = 10  # a floor this far under the edge leaves the paths inside the data alone
+LISTED = 5  # rows that a warning names
+
+# An outlier in the background has a kernel of its own, so it shows by the moat around it.
+TOGETHER, ISLET = 12, 0.08  # samples, and share of the mass; more than either is a cluster
+MOAT = math.sqrt(2 * STRAY)  # bandwidths, as for a point that is not in the background
+ABRUPT = 4  # times the depth of a crowd of samples beyond it; a tail has no such gaps
+COSTLY = 10  # factor on L in the moat, which is long enough for that to dominate
+
+
+class Depths(NamedTuple):
+    """For each endpoint, how far the log density falls below an edge, at it or on the way to it."""
+
+    depth: Array
+    edge: Array
+    moated: Mask
+
+
+class Suspect(NamedTuple):
+    """An endpoint to warn of."""
+
+    depth: float
+    edge: float
+    label: str
 
 
 def warn_of_stray_endpoints(L: BaseLagrangian, **clouds: Array) -> None:
     """Warn of points deep in a kernel's tail, which says nothing about the data."""
-    if not (isinstance(L, DensityLagrangian) and isinstance(L.density, KernelDensity)):
+    if L._flat or not (isinstance(L, DensityLagrangian) and isinstance(L.density, KernelDensity)):
         return
+    suspects = []
     for name, points in clouds.items():
-        depth = _depth(L, points)
-        if depth.max() > STRAY and L.alpha * depth.max() > math.log(DOMINANT):
-            _warn(L, name, int(depth.argmax()), depth.max(), "dominates its paths' costs")
-            return
+        found = _depths(L, points)
+        deep = (found.depth > STRAY) & (L.alpha * found.depth > math.log(DOMINANT))
+        suspects += _suspects(name, found, np.flatnonzero(deep | found.moated))
+    if suspects:
+        _warn(suspects, "it dominates its paths' costs")
 
 
 def warn_of_dominant_endpoints(
@@ -34,13 +62,16 @@ def warn_of_dominant_endpoints(
     """Warn if a few remote points, carrying `mass` and `cost` each, make most of the total."""
     if not isinstance(L, DensityLagrangian) or not 0 < cost.sum() < np.inf:
         return False
-    depth = _depth(L, points)
-    remote = depth > REMOTE
+    found = _depths(L, points)
+    remote = (found.depth > REMOTE) & (mass > 0)
     share = cost[remote].sum() / cost.sum()
-    if share <= 0.5 or (mass[remote].sum() > FEW and depth[mass > 0].max() <= STRAY):
+    stray = remote & ((found.depth > STRAY) | found.moated)
+    if share <= 0.5 or (mass[remote].sum() > FEW and not stray.any()):
         return False
-    row = int(np.argmax(cost * remote))
-    _warn(L, name, row, depth[row], f"such points make {share:.0%} of the cost")
+    stray[np.argmax(cost * remote)] = True
+    _warn(
+        _suspects(name, found, np.flatnonzero(stray)), f"such points make {share:.0%} of the cost"
+    )
     return True
 
 
@@ -52,14 +83,68 @@ def edge_of(L: DensityLagrangian) -> float:
     return L._cache["edge"]
 
 
-def _depth(L: DensityLagrangian, points: Array) -> Array:
-    return edge_of(L) - L._log_density(points)
+def _depths(L: DensityLagrangian, points: Array) -> Depths:
+    edge, moated = np.full(len(points), edge_of(L)), np.zeros(len(points), dtype=bool)
+    depth = edge - L._log_density(points)
+    if isinstance(L.density, KernelDensity) and not L._flat:
+        rows, middles = _moats(L, L.density, points)
+        if len(rows):
+            shore = _shore(L.density)
+            fall = shore - L._log_density(middles)
+            counts = (fall > REMOTE) & (L.alpha * fall > math.log(COSTLY))
+            rows, fall = rows[counts], fall[counts]
+            depth[rows], edge[rows], moated[rows] = np.maximum(fall, depth[rows]), shore, True
+    return Depths(depth, edge, moated)
 
 
-def _warn(L: DensityLagrangian, name: str, row: int, depth: float, effect: str) -> None:
+def _moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple[Indices, Array]:
+    """The rows whose few nearest samples are cut off from the rest, and a point in each gap."""
+    if "samples" not in L._cache:
+        samples, which = np.unique(density._centres, axis=0, return_inverse=True)
+        masses = np.bincount(which.ravel(), density.weights[density.weights > 0])
+        L._cache["samples"] = scipy.spatial.KDTree(samples), masses
+    tree, masses = L._cache["samples"]
+    few, least = math.isqrt(tree.n), MOAT * density.bandwidth
+    if 3 * few >= tree.n:
+        return np.arange(0), points[:0]
+    most = min(few, TOGETHER)
+    rows = np.flatnonzero(tree.query(points, [most + 1])[0][:, 0] > least)
+    away, near = tree.query(points[rows], 3 * few + 1)
+    inside = masses[near[:, :most]].cumsum(axis=1)
+    jumps = np.where(inside < ISLET, np.diff(away[:, : most + 1]), 0)
+    last, width = jumps.argmax(axis=1), jumps.max(axis=1)
+    # The first crowd is the shallower at the end of a filament, and later ones are in a tail.
+    each = np.arange(len(rows))
+    first = away[each, last + few] - away[each, last + 1]
+    crowd = np.minimum(first, away[:, -1] - away[:, few])
+    kept = np.flatnonzero(width > np.maximum(least, ABRUPT * crowd))
+    rows, beyond = rows[kept], (kept, last[kept] + 1)
+    back = width[kept] / away[beyond] / 2
+    shores = tree.data[near[beyond]]
+    return rows, shores + back[:, None] * (points[rows] - shores)
+
+
+def _shore(density: KernelDensity) -> float:
+    """Like the edge, but among the samples, which in many dimensions lie far above any draw."""
+    samples = density._centres[:: math.ceil(len(density._centres) / TYPICAL_DRAWS)]
+    return float(np.quantile(density._log(samples), EDGE))
+
+
+def _suspects(name: str, found: Depths, rows: Indices) -> list[Suspect]:
+    return [Suspect(found.depth[row], found.edge[row], f"{row} of {name}") for row in rows]
+
+
+def _warn(suspects: list[Suspect], effect: str) -> None:
+    worst, *others = sorted(suspects, key=lambda suspect: -suspect.depth)
+    labels = [f"row {other.label}" for other in others[: LISTED - 1]]
+    if len(others) > len(labels):
+        labels.append(f"and {len(others) - len(labels)} more")
+    also = f" Also far outside: {', '.join(labels)}." if others else ""
+    floor = math.exp(max(suspect.edge for suspect in suspects)) / FAINT
     warn(
-        f"Row {row} of {name} lies far outside the background, where the density is "
-        f"10^{-depth / math.log(10):.0f} of that at the edge of the data, and {effect}. Drop it, "
-        f"or set a density floor: DensityLagrangian(..., floor={math.exp(edge_of(L)) / 10:.1e}).",
+        f"Row {worst.label} lies far outside the background, where the density falls to "
+        f"10^{-worst.depth / math.log(10):.0f} of that at the edge of the data, and {effect}."
+        f"{also} Drop such rows, or set a density floor: "
+        f"DensityLagrangian(..., floor={floor:.1e}).",
         OutlierWarning,
     )
