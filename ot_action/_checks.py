@@ -3,16 +3,13 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ot_action._arrays import Array
-
-Columns = tuple[Hashable, ...] | None
+from ot_action._containers import Columns, frame_columns, read_columns, read_numbers, row_labels
 
 MAX_MEMORY = 4e9  # bytes that a laptop can spare
 TIME_SLACK = 1e-12  # so that a time computed as 0 or 1 passes
@@ -38,23 +35,13 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 
 def as_floats(value: Any, name: str) -> Array:
     """A finite float64 copy of `value`."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; drop or fill them first.")
-    if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray().")
-    try:
-        raw = np.asarray(value)
-        if value is None or raw.dtype.kind not in "biufO":
-            raise TypeError(f"it holds {'None' if value is None else raw.dtype.name}")
-        array = np.array(raw, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{name} must be real numbers, in rows of equal length: {error}.") from None
+    array = read_numbers(value, name)
     if not np.isfinite(array).all():
         place = tuple(np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
         what = "NaN" if np.isnan(np.atleast_1d(array)[place]) else "infinity"
         where = f" in row {place[0]}" if array.ndim else ""
-        raise ValueError(f"{name} has {what}{where}; drop it or use a finite value.")
+        why = ", which is how a missing value reads" if what == "NaN" else ""
+        raise ValueError(f"{name} has {what}{where}{why}; drop it or use a finite value.")
     return array
 
 
@@ -112,43 +99,38 @@ def iteration_limit(max_iter: Any, alias: str, aliased: Any) -> tuple[int, str]:
     return as_count(aliased, alias), alias
 
 
-def columns_of(*tables: Any) -> Columns:
-    """The column names of the first data frame among `tables`; a lone row counts as one."""
+def columns_of(*tables: Any, dim: int | None = None) -> Columns:
+    """The column names of the first data frame among `tables`.
+
+    A Series indexed by names is a lone row if `dim` is over 1. Otherwise it lists points.
+    """
     for table in tables:
-        if hasattr(table, "columns"):
-            return tuple(table.columns)
-        if hasattr(table, "iloc") and all(isinstance(label, str) for label in table.index):
-            return tuple(table.index)
+        if names := frame_columns(table) or (row_labels(table) if (dim or 1) > 1 else None):
+            return names
     return None
 
 
-def align_columns(table: Any, name: str, columns: Columns) -> Any:
+def align_columns(table: Any, name: str, columns: Columns, dim: int | None) -> Any:
     """The numbers of a data frame, ordered as `columns`. Anything else passes through."""
-    own = columns_of(table)
+    if columns and isinstance(table, list | tuple) and table and columns_of(table[0], dim=dim):
+        return [align_columns(part, name, columns, dim) for part in table]
+    own = columns_of(table, dim=dim)
     if own is None:
         return table
-    if len(set(own)) < len(own):
-        raise ValueError(f"{name} repeats a column name in {list(own)}; rename or drop one.")
-    values = {label: np.asarray(table[label]) for label in own}
-    if text := [label for label in own if not _is_numeric(values[label])]:
-        raise TypeError(f"{name} has non-numeric columns {text}; pass only the coordinates.")
+    values = read_columns(table, name, own)
     if columns is not None and set(own) != set(columns):
         raise ValueError(
             f"{name} has columns {list(own)}, but the other points have {list(columns)}; "
             "select or rename columns so that they agree."
         )
+    if vectors := [label for label in own if values[label].ndim > 1]:
+        raise TypeError(f"{name} has vectors in the columns {vectors}; pass such a column alone.")
     return np.stack([values[label] for label in columns or own], axis=-1)
-
-
-def _is_numeric(column: NDArray[Any]) -> bool:
-    if column.dtype.kind == "O":
-        return all(isinstance(entry, numbers.Real) for entry in column.flat)
-    return column.dtype.kind in "biuf"
 
 
 def as_points(value: Any, name: str, dim: int | None = None, columns: Columns = None) -> Array:
     """Rows of points, ``(n, d)``. A flat array is one point, or many when d is 1 or unknown."""
-    points = as_floats(align_columns(value, name, columns), name)
+    points = as_floats(align_columns(value, name, columns, dim), name)
     if points.size == 0:
         raise ValueError(f"{name} is empty; pass at least one point.")
     if points.ndim < 2:
@@ -165,7 +147,7 @@ def as_points(value: Any, name: str, dim: int | None = None, columns: Columns = 
 
 def as_locations(value: Any, name: str, dim: int, columns: Columns = None) -> Array:
     """Points under any leading axes, ``(..., d)``."""
-    points = as_floats(align_columns(value, name, columns), name)
+    points = as_floats(align_columns(value, name, columns, dim), name)
     if points.ndim == 0 or points.shape[-1] != dim:
         raise ValueError(
             f"{name} has shape {points.shape}, but the space has dimension {dim}; "

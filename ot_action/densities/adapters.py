@@ -8,6 +8,12 @@ from ot_action.densities.base import BaseDensity
 from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.mixture import Gaussian, GaussianMixture
 
+SCIKIT_LEARN = {
+    "sklearn.GaussianMixture",
+    "sklearn.BayesianGaussianMixture",
+    "sklearn.KernelDensity",
+}
+
 
 def as_density(model: Any) -> BaseDensity:
     """Our own equivalent of `model`."""
@@ -19,12 +25,12 @@ def as_density(model: Any) -> BaseDensity:
         return GaussianMixture(model.dataset.T, shared, model.weights)
     if "scipy.multivariate_normal_frozen" in kinds:
         return Gaussian(model.mean, model.cov)
-    if not kinds & {"sklearn.GaussianMixture", "sklearn.KernelDensity"}:
+    if not kinds & SCIKIT_LEARN:
         raise TypeError(
             f"density is a {type(model).__name__}, which is not a density; pass one of this "
             "package's, such as KernelDensity(points) or Density(log_density, dim), a fitted "
-            "scikit-learn GaussianMixture or KernelDensity, or SciPy's gaussian_kde or frozen "
-            "multivariate_normal."
+            "scikit-learn GaussianMixture, BayesianGaussianMixture or KernelDensity, or SciPy's "
+            "gaussian_kde or frozen multivariate_normal."
         )
     if not hasattr(model, "n_features_in_"):
         raise ValueError(f"density is a {type(model).__name__} that is not fitted; call its fit.")
@@ -35,9 +41,11 @@ def as_density(model: Any) -> BaseDensity:
 
 
 def _from_mixture(model: Any) -> GaussianMixture:
-    covariances = model.covariances_
-    if model.covariance_type == "tied":
-        covariances = np.broadcast_to(covariances, (len(model.means_), *covariances.shape))
+    covariances, (k, dim) = model.covariances_, model.means_.shape
+    if model.covariance_type in ("full", "tied"):
+        # The model scores by these factors. In float32 its covariances are not even symmetric.
+        roots = np.linalg.inv(np.asarray(model.precisions_cholesky_, dtype=float))
+        covariances = np.broadcast_to(roots.swapaxes(-1, -2) @ roots, (k, dim, dim))
     return GaussianMixture(model.means_, covariances, model.weights_)
 
 

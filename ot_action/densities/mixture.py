@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ot_action._arrays import Array, Mask, frozen
 from ot_action._checks import as_count, as_floats, as_points, as_weights, columns_of
 from ot_action._compiled import compiled_sums
+from ot_action._containers import row_labels
 from ot_action.densities._blocks import NEGLIGIBLE
 from ot_action.densities._kernel_sum import KernelSum
 from ot_action.densities._single_sum import single_sum
@@ -138,7 +139,7 @@ class Gaussian(GaussianMixture):
                 f"cov has shape {spread.shape}, but mean has dimension {dim}; pass a variance, "
                 f"a diagonal ({dim},) or a matrix ({dim}, {dim})."
             )
-        self._columns = columns_of(mean)
+        self._columns = row_labels(mean)
         self._set_up(centre[None], as_covariances(spread[None], "cov", 1, dim), np.ones(1))
 
     def __repr__(self) -> str:

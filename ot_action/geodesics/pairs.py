@@ -10,7 +10,6 @@ from ot_action._arrays import Array
 from ot_action._checks import (
     MAX_MEMORY,
     Columns,
-    align_columns,
     as_locations,
     as_points,
     check_memory,
@@ -164,7 +163,7 @@ def cost_matrix(
 
 def columns_for(L: BaseLagrangian, *tables: Any) -> Columns:
     """The order of coordinates: the density's columns, or else the first data frame's."""
-    return L._columns or columns_of(*tables)
+    return L._columns or columns_of(*tables, dim=L.dim)
 
 
 def endpoints(L: BaseLagrangian, value: Any, name: str, columns: Columns) -> Array:
@@ -181,7 +180,7 @@ def path_bytes(L: BaseLagrangian) -> float:
 
 
 def _as_routes(L: BaseLagrangian, initial: Any, n: int, columns: Columns) -> Array:
-    routes = as_locations(align_columns(initial, "initial", columns), "initial", L.dim)
+    routes = as_locations(initial, "initial", L.dim, columns)
     if routes.ndim != 2 and routes.shape[:-2] != (n,):
         raise ValueError(
             f"initial has shape {routes.shape}; pass points along one route, (k, {L.dim}), or "

@@ -22,7 +22,8 @@ class DensityLagrangian(QuadraticLagrangian):
     Parameters
     ----------
     density : density
-        One of this package's; a fitted scikit-learn ``GaussianMixture`` or Gaussian
+        One of this package's; a fitted scikit-learn ``GaussianMixture``,
+        ``BayesianGaussianMixture`` (its weights, means and covariances) or Gaussian
         ``KernelDensity``; SciPy's ``gaussian_kde`` or frozen ``multivariate_normal``.
     alpha : float or "auto"
         How strongly paths prefer high density; 0 gives the Euclidean cost. ``"auto"`` takes

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn.mixture import GaussianMixture
+from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 from sklearn.neighbors import KernelDensity
 
 import ot_action as ota
@@ -51,3 +51,28 @@ def test_unusable_models_are_refused():
         log_density(KernelDensity(kernel="tophat").fit(POINTS))
     with pytest.raises(TypeError, match=r"KernelDensity\(points\)"):
         log_density(POINTS)
+
+
+def clusters(dtype):
+    rng = np.random.default_rng(0)
+    centres = 5 * rng.normal(size=(3, 10))
+    return (rng.normal(size=(600, 10)) + centres[rng.integers(3, size=600)]).astype(dtype)
+
+
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
+def test_a_mixture_fitted_in_single_precision(kind):
+    points = clusters("float32")
+    model = GaussianMixture(3, covariance_type=kind, random_state=0).fit(points)
+    assert_allclose(log_density(model, points), model.score_samples(points), rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_bayesian_mixture_is_that_of_its_fitted_parameters(kind, dtype):
+    points = clusters(dtype)
+    model = BayesianGaussianMixture(n_components=3, covariance_type=kind, random_state=0)
+    model.fit(points)
+    spreads = [model.covariances_] * 3 if kind == "tied" else model.covariances_
+    parts = map(stats.multivariate_normal, model.means_, spreads)
+    expected = np.log(model.weights_ @ [part.pdf(points) for part in parts])
+    assert_allclose(log_density(model, points), expected, rtol=1e-4)

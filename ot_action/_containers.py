@@ -1,0 +1,115 @@
+"""Reading the numbers and names out of other libraries' containers, without importing those."""
+
+import datetime as dt
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ot_action._arrays import Array
+
+Columns = tuple[Hashable, ...] | None
+
+_DATES = "dates or durations; convert them to numbers, such as days since the first"
+_REFUSED = (
+    (str | bytes, "text"),
+    (dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64, _DATES),
+    (complex | np.complexfloating, "complex numbers"),
+    (np.void, "records; stack their fields as columns"),
+)
+
+
+def frame_columns(table: Any) -> Columns:
+    """The column names of a data frame or an Arrow table."""
+    if isinstance(table, np.ndarray) or hasattr(type(table), "collect"):
+        return None
+    if hasattr(type(table), "column_names"):  # Arrow, which stores a pandas index as columns
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        return tuple(label for label in table.column_names if label not in index)
+    # On the type, since pandas offers the labels of a Series as attributes.
+    return tuple(table.columns) if hasattr(type(table), "columns") else None
+
+
+def row_labels(row: Any) -> Columns:
+    """The index of a pandas Series, if it consists of names."""
+    if hasattr(row, "iloc") and row.ndim == 1 and all(isinstance(k, str) for k in row.index):
+        return tuple(row.index)
+    return None
+
+
+def read_numbers(value: Any, name: str) -> Array:
+    """A float64 copy of `value`, with NaN for its nulls."""
+    if hasattr(value, "obsm"):
+        raise TypeError(f"{name} is a whole AnnData; pass an embedding, such as .obsm['X_pca'].")
+    if hasattr(value, "toarray") and not isinstance(value, np.ndarray):
+        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray().")
+    if hasattr(type(value), "collect"):
+        raise TypeError(f"{name} is a lazy table; pass {name}.collect().")
+    if isinstance(value, str):
+        raise TypeError(f"{name} is the text {value!r}; pass a number, or an array of numbers.")
+    if _has_masked(value):
+        raise ValueError(f"{name} has masked entries; drop or fill them first.")
+    try:
+        if value is None:
+            raise TypeError("it holds None")
+        return _convert(value)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} must be real numbers, in rows of equal length: {error}.") from None
+
+
+def read_columns(table: Any, name: str, labels: Sequence[Hashable]) -> dict[Hashable, Array]:
+    """The numbers under each label of a data frame, or of one of its rows."""
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{name} repeats a column name in {list(labels)}; rename or drop one.")
+    columns, faults = {}, {}
+    for label in labels:
+        if _has_masked(table[label]):
+            raise ValueError(f"{name} has masked entries in {label!r}; drop or fill them first.")
+        try:
+            columns[label] = _convert(table[label])
+        except (TypeError, ValueError) as error:
+            faults[label] = error
+    if faults:
+        label, reason = next(iter(faults.items()))
+        raise TypeError(
+            f"{name} has non-numeric columns {list(faults)}; pass only the coordinates. "
+            f"As for {label!r}, {reason}."
+        )
+    return columns
+
+
+def _has_masked(value: Any) -> bool:
+    """At any depth, as NumPy drops the masks of the arrays inside a list."""
+    if isinstance(value, float | int | str | bytes | memoryview):
+        return False
+    if isinstance(value, Sequence):
+        return any(map(_has_masked, value))
+    if not hasattr(value, "__array__"):
+        return False
+    array = np.asanyarray(value)
+    if not array.dtype.names and np.ma.is_masked(array):
+        return True
+    return array.dtype.kind == "O" and any(_has_masked(e) for e in array.flat if e is not value)
+
+
+def _convert(value: Any) -> Array:
+    if hasattr(type(value), "to_pylist") and getattr(value, "null_count", 0):
+        value = value.to_pylist()  # Arrow fills the nulls of a dictionary with other entries
+    raw: NDArray[Any] = np.asarray(value)
+    if raw.dtype.kind in "biuf":
+        return np.array(raw, dtype=float, order="C")
+    entries = [_convert_entry(entry) for entry in raw.flat]
+    return np.array(entries, dtype=float).reshape(raw.shape + np.shape(entries)[1:])
+
+
+def _convert_entry(entry: Any) -> Any:
+    if entry is None or type(entry).__name__ == "NAType":
+        return np.nan
+    if isinstance(entry, np.ndarray | list | tuple):  # a column of vectors
+        return _convert(entry)
+    for kinds, what in _REFUSED:
+        if isinstance(entry, kinds):
+            raise TypeError(f"it holds {what}")
+    return float(entry)
