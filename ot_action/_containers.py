@@ -95,7 +95,7 @@ def _has_masked(value: Any) -> bool:
 
 
 def _convert(value: Any) -> Array:
-    if hasattr(type(value), "to_pylist") and getattr(value, "null_count", 0):
+    if hasattr(type(value), "to_pylist") and getattr(value, "null_count", 0) > 0:
         value = value.to_pylist()  # Arrow fills the nulls of a dictionary with other entries
     raw: NDArray[Any] = np.asarray(value)
     if raw.dtype.kind in "biuf":

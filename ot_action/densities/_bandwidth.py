@@ -29,7 +29,7 @@ TIGHT, POINTLIKE = 10, 50  # radii between clumps: some 80 and 400 standard devi
 UNEVEN = 4, 30  # the heaviest clump over the lower quartile and over the lightest, as among counts
 REGULAR = 0.03  # relative scatter of the spacing on a lattice
 
-STAY = 5  # times the mass of a light place
+STAY = 5  # rows, and times the mass of a light place
 FEWEST_FIXES = 8  # between stays; fewer may line up by chance
 THINNING = 2.8  # far over median distance from the one stay: 1.8 on a track, 5 in a heavy tail
 STRAIGHT = 0.9  # cosine between the steps to two neighbours, which 3 in 10 scattered points reach
@@ -58,7 +58,8 @@ def default_bandwidth(points: Array, weights: Array) -> float:
     places = _gather(points, masses)
     if len(places.centres) < FEW:
         return bandwidth
-    stays = places.masses > STAY * np.quantile(places.masses, 0.25)
+    heavy = places.masses > STAY * np.quantile(places.masses, 0.25)
+    stays = heavy & (np.bincount(places.home) >= STAY)
     if _is_track(places, stays):
         moving = ~stays[places.home]
         return max(bandwidth, default_bandwidth(points[moving], masses[moving]))
