@@ -70,10 +70,11 @@ def diagnose(L: BaseLagrangian, x: Array, y: Array) -> Diagnosis:
     usable = TINY < floor < 1 / TINY and L.alpha * math.log(FAINT) < SAFE / 2
     remedy = f"give DensityLagrangian floor={floor:.1e}" if usable else lower_alpha
     if isinstance(L.density, KernelDensity):
-        pair, cause, bandwidth = _among_samples(L.density, x, y)
+        pair, cause, bandwidth, is_spiky = _among_samples(L.density, x, y)
         thinning = L.dim * math.log(max(bandwidth / L.density.bandwidth, 1))
         if bandwidth > L.density.bandwidth and L.alpha * (thinning + CROSSABLE**2) < SAFE / 2:
-            remedy += f", or give KernelDensity bandwidth={bandwidth:.2g}"
+            widen = f"give KernelDensity bandwidth={bandwidth:.2g}"
+            remedy = widen if is_spiky else f"{remedy}, or {widen}"  # a floor would bury spikes
         return Diagnosis(pair, cause, remedy)
     if L.alpha * (edge - ends.min()) > SAFE:
         cause = f"an endpoint lies far outside the density, which is {_power(ends.min())} there"
@@ -86,8 +87,11 @@ def _power(log_value: float) -> str:
     return f"10^{log_value / math.log(10):.0f}"
 
 
-def _among_samples(density: KernelDensity, x: Array, y: Array) -> tuple[int, str, float]:
-    """The pair that must stray furthest from the samples, why, and a bandwidth that spans that."""
+def _among_samples(density: KernelDensity, x: Array, y: Array) -> tuple[int, str, float, bool]:
+    """The pair that must stray furthest from the samples, why, and a bandwidth that spans that.
+
+    Last, whether the bandwidth leaves most samples on their own.
+    """
     samples, width = np.unique(density._centres, axis=0), density.bandwidth
     tree = scipy.spatial.KDTree(samples)
     outside, nearest = tree.query(np.stack([x, y]))
@@ -96,7 +100,7 @@ def _among_samples(density: KernelDensity, x: Array, y: Array) -> tuple[int, str
     pair = int(stray.argmax())
     needed = stray[pair] / CROSSABLE
     spacing = np.median(tree.query(samples[:: math.ceil(len(samples) / LANDMARKS)], [2])[0])
-    if len(samples) > 2 and spacing > 2 * CROSSABLE * width:
+    if is_spiky := bool(len(samples) > 2 and spacing > 2 * CROSSABLE * width):
         cause = (
             f"the bandwidth, {width:.2g}, is too small: it leaves gaps of "
             f"{spacing / width:.0f} bandwidths between neighbouring samples"
@@ -108,7 +112,7 @@ def _among_samples(density: KernelDensity, x: Array, y: Array) -> tuple[int, str
             f"a gap in the data, of {gap[pair] / width:.0f} bandwidths ({gap[pair]:.3g} in the "
             "points' units), lies between the two points"
         )
-    return pair, cause, float(needed)
+    return pair, cause, float(needed), is_spiky
 
 
 def _widest_gaps(samples: Array, start: Indices, end: Indices) -> Array:
