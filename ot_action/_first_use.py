@@ -2,6 +2,7 @@
 
 Numba compiles one function at a time. So when the cache is empty, a second process compiles the
 functions that a solve reaches last, while this one works on those that it reaches first.
+Only a call that allows several workers may start it.
 """
 
 import atexit
@@ -18,7 +19,7 @@ import joblib
 from numba.core import event
 
 from ot_action._code_cache import NUMBA_CONFIG, PACKAGE, CodeCache, is_empty_and_writable
-from ot_action._parallel import is_watched
+from ot_action._parallel import here, is_watched
 
 NOTICE = "ot_action is compiling its solver, which takes a few seconds on first use."
 HEAD_START = """
@@ -33,7 +34,7 @@ class WhileCompiling(event.Listener):
     """Numba calls it under its compiler's lock, for any library's functions."""
 
     def __init__(self) -> None:
-        self._is_first, self._was_collecting = True, False
+        self._is_first, self._wants_help, self._was_collecting = True, False, False
 
     def on_start(self, compilation: Any) -> None:
         if not _is_ours(compilation):
@@ -41,6 +42,9 @@ class WhileCompiling(event.Listener):
         if self._is_first and multiprocessing.current_process().name == "MainProcess":
             if is_watched() and not os.environ.get("TQDM_DISABLE"):
                 print(NOTICE, file=sys.stderr, flush=True)
+            self._wants_help = is_empty_and_writable()
+        if self._wants_help and here.call and here.call.workers > 1:
+            self._wants_help = False
             _start_second_process()
         self._is_first, self._was_collecting = False, gc.isenabled()
         gc.disable()  # its passes over the compiler's many objects would add a tenth
@@ -59,7 +63,7 @@ def _start_second_process() -> None:
     cores = min(joblib.cpu_count(), NUMBA_CONFIG.NUMBA_NUM_THREADS)
     # A program that embeds Python may give its own name as the executable.
     is_python = Path(sys.executable or "").name.lower().startswith("python")
-    if cores < 2 or not is_python or not is_empty_and_writable():
+    if cores < 2 or not is_python:
         return
     search_path = [str(entry) for entry in sys.path if Path(entry).is_absolute()]
     with suppress(OSError):

@@ -1,50 +1,134 @@
 """Running chunks of work through joblib, with a progress bar when someone is watching."""
 
 import sys
+import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from functools import cache, partial, wraps
+from itertools import islice
 from multiprocessing.pool import ThreadPool
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import joblib
 import numpy as np
 
+# Imported later, these would load a BLAS that we do not know of, and add a warning filter.
+import scipy.linalg
+import scipy.special  # noqa: F401
+
+from ot_action._turns import has_turn, turn
+
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 Advance = Callable[[int], object]
 
-BACKLOG = 8  # tasks for each thread: enough to work on while a slow one holds up the results
+BACKLOG = 8  # tasks for each worker: enough to work on while a slow one holds up the results
+
+# Once glibc has freed a block this large, it keeps the memory of our many temporary arrays
+# instead of asking the system for fresh pages at every step.
+np.empty(4_000_000)
+
+
+@dataclass
+class Call:
+    """The public call that a thread is working for."""
+
+    geometry: int  # the id of its Lagrangian, whose functions take turns
+    n_jobs: int | None
+    workers: int
+    shared: bool
+    exits: ExitStack = field(default_factory=ExitStack)
+    holds_blas: bool = False
+
+
+class _Here(threading.local):
+    call: Call | None = None
+
+
+here = _Here()
+
+
+@contextmanager
+def working(geometry: int, n_jobs: int | None) -> Iterator[Call]:
+    """The extent of a public call. However that ends, its workers stop and BLAS is restored."""
+    with _serving(Call(geometry, n_jobs, *_ask_joblib(n_jobs))) as call:
+        if call.workers == 1:
+            _hold_blas(call)
+        yield call
+
+
+def keeps_to_n_jobs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`working`, for a function of `L` with the keyword `n_jobs`."""
+    default = (function.__kwdefaults__ or {})["n_jobs"]
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        n_jobs: Any = kwargs.get("n_jobs", default)
+        with working(id(args[0] if args else kwargs.get("L")), n_jobs):
+            return function(*args, **kwargs)
+
+    return wrapper
 
 
 def count_workers(n_jobs: int | None) -> tuple[int, bool]:
-    """How many workers joblib would use, and whether they share this process's memory."""
+    """How many workers to use, and whether they share this process's memory."""
+    call = here.call
+    if call and call.n_jobs is n_jobs and not has_turn():  # counting the cores is slow
+        return call.workers, call.shared
+    return _ask_joblib(n_jobs)
+
+
+def _ask_joblib(n_jobs: int | None) -> tuple[int, bool]:
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs is {n_jobs!r}; pass a count of workers, or -1 for all cores.")
+    # Dask would ignore the 1. Inside a user's function, workers could wait for its turn for ever.
+    if n_jobs == 1 or has_turn():
+        return 1, True
     backend, _ = joblib.parallel.get_active_backend(prefer="threads")
     _, configured = joblib.parallel.get_active_backend()  # with `prefer`, joblib forgets n_jobs
     count = backend.effective_n_jobs(n_jobs or configured or 1)
     return max(count, 1), bool(getattr(backend, "supports_sharedmem", False))
 
 
+@contextmanager
+def _serving(call: Call) -> Iterator[Call]:
+    outer = here.call
+    try:
+        here.call = call
+        with call.exits:
+            yield call
+    finally:
+        here.call = outer
+
+
 def run(tasks: Iterable[Callable[[], Result]], n_workers: int) -> Iterator[Result]:
     """The results of `tasks`, in order."""
-    # Once glibc has freed a block this large, it keeps the memory of our many temporary arrays
-    # instead of asking the system for fresh pages at every step.
-    np.empty(4_000_000)
     if n_workers == 1:
-        yield from (task() for task in tasks)
-        return
+        return (task() for task in tasks)
+    if (call := here.call) is None:
+        with working(0, n_workers):
+            return iter(list(run(tasks, n_workers)))
+    _hold_blas(call)
+    tasks = (partial(_as_worker, call.geometry, n_workers, task) for task in tasks)
     backend, _ = joblib.parallel.get_active_backend(prefer="threads")
-    with _libraries().limit(limits=1, user_api="blas"):
-        if type(backend) is joblib.parallel.ThreadingBackend:
-            yield from _on_threads(tasks, n_workers)
-        else:
-            pool = joblib.Parallel(n_workers, prefer="threads", return_as="generator", batch_size=1)
-            yield from pool(joblib.delayed(task)() for task in tasks)
+    if type(backend) is joblib.parallel.ThreadingBackend:
+        results = _on_threads(tasks, n_workers)
+    else:
+        results = _through_joblib(tasks, n_workers, backend)
+    # A traceback that is kept, as in a notebook, would keep the workers too.
+    return call.exits.enter_context(closing(results))
 
 
-def _on_threads(tasks: Iterable[Callable[[], Result]], n_workers: int) -> Iterator[Result]:
+def _as_worker(geometry: int, workers: int, task: Callable[[], Result]) -> Result:
+    with _serving(Call(geometry, workers, workers, shared=True)):
+        return task()
+
+
+def _on_threads(
+    tasks: Iterable[Callable[[], Result]], n_workers: int
+) -> Generator[Result, None, None]:
     """Unlike joblib's threads, which are polled every 10 ms, these hand over results at once.
 
     They are daemons, so that Ctrl-C need not wait for a task, as it would with an executor.
@@ -59,11 +143,40 @@ def _on_threads(tasks: Iterable[Callable[[], Result]], n_workers: int) -> Iterat
             yield pending.popleft()()
 
 
+def _through_joblib(
+    tasks: Iterable[Callable[[], Result]], n_workers: int, backend: Any
+) -> Generator[Result, None, None]:
+    calls = (joblib.delayed(task)() for task in tasks)
+    # Large arrays would arrive as read-only maps, for which every loop is compiled afresh.
+    pool = partial(joblib.Parallel, n_workers, prefer="threads", batch_size=1, max_nbytes=None)
+    if backend.supports_return_generator:
+        yield from pool(return_as="generator")(calls)
+        return
+    with pool() as workers:
+        while batch := list(islice(calls, BACKLOG * n_workers)):
+            yield from workers(batch)
+
+
+def _hold_blas(call: Call) -> None:
+    """Keep BLAS to one thread until `call` ends, unless something else already does.
+
+    The limit belongs to the process with some libraries and to a thread with others. In either
+    case it comes back if only the thread that lowered it restores it.
+    """
+    if call.holds_blas:
+        return
+    with turn("blas"):
+        blas = _blas()
+        if free := [lib.filepath for lib in blas.lib_controllers if lib.num_threads != 1]:
+            call.exits.enter_context(blas.select(filepath=free).limit(limits=1))
+            call.holds_blas = True
+
+
 @cache
-def _libraries() -> Any:
+def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def is_watched() -> bool:
@@ -77,10 +190,17 @@ def is_watched() -> bool:
 @contextmanager
 def progress(total: int | None, unit: str = "geodesics") -> Iterator[Advance]:
     """A counter that shows after two seconds, in a terminal or a notebook only."""
-    if not is_watched():
+    if not is_watched() or has_turn():
         yield lambda _: None
         return
-    from tqdm import tqdm
-
-    with tqdm(total=total, unit=f" {unit}", delay=2, leave=False, mininterval=0.5) as bar:
+    options = {"delay": 2, "leave": False, "mininterval": 0.5, "miniters": 0}
+    with _bar()(total=total, unit=f" {unit}", **options) as bar:
         yield bar.update
+
+
+@cache
+def _bar() -> Any:
+    """The usual one starts a thread to watch it, and its lock may start a process."""
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
+
+    return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": TqdmDefaultWriteLock.th_lock})

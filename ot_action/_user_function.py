@@ -1,13 +1,16 @@
 """Calling a user's function safely on batches, and differentiating it."""
 
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import partial
+from types import BuiltinMethodType, MethodType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from ot_action._arrays import Array
+from ot_action._parallel import here
+from ot_action._turns import turn
 
 STEP = 1e-4  # of a scale: the fourth root of rounding, which suits second differences
 DEFAULT_SCALE = 0.05  # where no path gives one; it suits features of about unit size
@@ -16,7 +19,6 @@ SMALLEST_STEP = 1e-150  # whose square float64 can still hold
 NUDGE = 1e-3  # relative; it makes equal points differ, so that a mix-up of rows shows
 SAME, SAME_NEAR_ZERO = 1e-9, 1e-12  # relative gaps that a different order of summing may open
 _DOMAIN_ERRORS = (ValueError, ArithmeticError)
-_ONE_AT_A_TIME = threading.RLock()  # a user's function need not be thread-safe
 
 
 class UserFunction:
@@ -39,7 +41,9 @@ class UserFunction:
         self.__dict__.update(cloudpickle.loads(state))
 
     def __call__(self, *arguments: Array) -> Array:
-        with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+        # It need not be thread-safe, and may share its state with the geometry's other functions.
+        own = _identity(self.function)
+        with turn(here.call.geometry if here.call else own), turn(own), np.errstate(all="ignore"):
             if self.takes_batches is None:
                 self.verify(*arguments)
             if self.takes_batches:
@@ -113,6 +117,17 @@ class UserFunction:
             except _DOMAIN_ERRORS:
                 continue
         return result
+
+
+def _identity(function: Callable[..., Any]) -> Hashable:
+    """The same for all objects that one callable serves."""
+    while isinstance(function, partial):
+        is_adapter = str(getattr(function.func, "__module__", "")).startswith("ot_action.")
+        function = function.args[0] if is_adapter else function.func
+    # Each look-up of a method makes a new object.
+    if isinstance(function, MethodType | BuiltinMethodType):
+        return id(function.__self__), getattr(function, "__name__", "")
+    return id(function)
 
 
 def difference_steps(points: Array, scale: Array | None) -> Array:

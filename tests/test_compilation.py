@@ -33,6 +33,13 @@ CALL = """
 from ot_action._probe import scaled
 print(*map(scaled, {}), "compiled" if scaled.stats.cache_misses else "cached")
 """
+WITHIN = """
+import psutil
+from ot_action._parallel import working
+from ot_action._probe import scaled
+with working(0, n_jobs={}):
+    scaled(1)
+"""
 
 
 class Installation:
@@ -161,7 +168,7 @@ print(gc.isenabled()), gc.disable(), scaled(1), print(gc.isenabled())
 
 @pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs a second core")
 def test_the_second_process_compiles_only_what_a_solve_in_the_plane_uses(installed):
-    wait = "import os; from ot_action._probe import scaled; scaled(1); print(os.wait()[1])"
+    wait = WITHIN.format(2) + "import os; print(os.wait()[1])"
     assert installed.run(wait, NUMBA_NUM_THREADS="2") == "0"
     from_second = len(installed.entries()) - 1
     solve = """
@@ -175,7 +182,14 @@ print(sum(len(f.stats.cache_hits) for f in functions))
 
 @pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs a second core")
 def test_the_second_process_does_not_outlive_the_first(installed):
-    code = "import psutil; from ot_action._probe import scaled; scaled(1); "
+    code = WITHIN.format(2)
     child = installed.run(code + "print(psutil.Process().children()[0].pid)", NUMBA_NUM_THREADS="2")
     with pytest.raises(ProcessLookupError):
         os.kill(int(child), 0)
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs a second core")
+def test_the_second_process_waits_for_a_call_that_allows_it(installed):
+    count = "print(len(psutil.Process().children()))\n"
+    later = "scaled(1.5)\n" + count + "with working(0, n_jobs=2): scaled(1j)\n" + count
+    assert installed.run(WITHIN.format(1) + later, NUMBA_NUM_THREADS="2").split() == ["0", "1"]

@@ -142,3 +142,21 @@ print(sorted({"matplotlib", "ipywidgets", "sklearn", "pandas", "ot"} & set(sys.m
     ota.cost_matrix(RING, X)
     second = python(WARM_UP + report)
     assert (second.stdout, second.stderr) == ("0 True\n[]\n", "")
+
+
+def test_first_calls_from_several_threads_leave_the_warning_filters():
+    code = """
+import warnings, numpy as np, ot_action as ota
+from concurrent.futures import ThreadPoolExecutor
+L, before = ota.DensityLagrangian(ota.Ring(0.1)), list(warnings.filters)
+X, Y = np.random.default_rng(0).normal([[[1, 0]], [[0, 1]]], 0.05, (2, 6, 2))
+with ThreadPoolExecutor(4) as pool:
+    calls = [
+        pool.submit(ota.transport, L, X, Y, reg=0.01),
+        pool.submit(ota.penalized_transport, L, X, Y),
+        pool.submit(ota.barycenter, L, [X, Y]),
+        pool.submit(ota.cluster, L, [X, Y], 2),
+    ]
+print(all(call.result() for call in calls), warnings.filters == before)
+"""
+    assert python(code).stdout == "True True\n"

@@ -1,29 +1,21 @@
 """The cloud that is cheapest to transport to several others."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import (
-    ConvergenceWarning,
-    Default,
-    OutlierWarning,
-    as_tolerance,
-    as_weights,
-    iteration_limit,
-    warn,
-)
+from ot_action._checks import Default, as_tolerance, as_weights, iteration_limit, warn
+from ot_action._parallel import keeps_to_n_jobs
 from ot_action.applications._clouds import as_clouds
 from ot_action.applications._moving import Ties, move
-from ot_action.geodesics.pairs import cost_matrix, endpoints, geodesic
+from ot_action.geodesics.pairs import endpoints
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
-from ot_action.transports.exact import transport
+from ot_action.transports._quiet import Quiet
 
 MAX_ITER = Default(100)
 # A large transport cannot vouch for less, and with more the gradients would be too poor to follow.
@@ -66,13 +58,7 @@ class _Part(NamedTuple):
     share: float
 
 
-class _Options(TypedDict):
-    """For every solve."""
-
-    tol: float
-    n_jobs: int | None
-
-
+@keeps_to_n_jobs
 def barycenter(
     L: BaseLagrangian,
     clouds: Sequence[ArrayLike],
@@ -133,26 +119,24 @@ def barycenter(
     shares = as_weights(weights, "weights", len(given))
     max_iter, limit_name = iteration_limit(max_iter, "max_iterations", max_iterations)
     tol = as_tolerance(tol)
-    options = _Options(tol=min(max(tol, TIGHTEST_SOLVE), LOOSEST_SOLVE), n_jobs=n_jobs)
+    # Trouble on the way matters only if it lasts to the end.
+    quiet = Quiet(L, min(max(tol, TIGHTEST_SOLVE), LOOSEST_SOLVE), n_jobs)
     used = np.flatnonzero(shares)
     parts = [_Part(given[k], shares[k]) for k in used]
     points = None if initial is None else endpoints(L, initial, "initial", columns) + L._origin
     warn_of_stray_endpoints(L, **{f"clouds[{k}]": given[k] - L._origin for k in used})
 
-    with warnings.catch_warnings():  # trouble on the way matters only if it lasts to the end
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", OutlierWarning)
-        if points is None:
-            points = _running_mean(L, _best_order(L, parts, options), options)
-        ties, settled = _tie(L, points, parts, options), False
-        history = [ties.cost]
-        while not settled and len(history) <= max_iter:
-            moved = move(L, points, ties, tol, **options)
-            renewed = _tie(L, moved, parts, options)
-            settled = ties.cost - renewed.cost <= tol * abs(ties.cost)
-            if renewed.cost < ties.cost:
-                points, ties = moved, renewed
-            history.append(ties.cost)
+    if points is None:
+        points = _running_mean(quiet, _best_order(quiet, parts))
+    ties, settled = _tie(quiet, points, parts), False
+    history = [ties.cost]
+    while not settled and len(history) <= max_iter:
+        moved = move(L, points, ties, tol, quiet.tol, n_jobs)
+        renewed = _tie(quiet, moved, parts)
+        settled = ties.cost - renewed.cost <= tol * abs(ties.cost)
+        if renewed.cost < ties.cost:
+            points, ties = moved, renewed
+        history.append(ties.cost)
     if not ties.converged:
         warn(
             "A transport from the barycenter to a cloud missed its tolerance, so the cost may be "
@@ -166,39 +150,39 @@ def barycenter(
     return Barycenter(points, ties.cost, np.array(history), settled and ties.converged)
 
 
-def _best_order(L: BaseLagrangian, parts: list[_Part], options: _Options) -> list[_Part]:
+def _best_order(quiet: Quiet, parts: list[_Part]) -> list[_Part]:
     """Round a hole the order picks the local minimum, so rehearse with one point per cloud."""
     if len(parts) < 3:
         return sorted(parts, key=lambda part: -len(part.cloud))
     clouds, shares = [part.cloud for part in parts], np.array([part.share for part in parts])
     centres = np.array([X[np.linalg.norm(X - X.mean(axis=0), axis=1).argmin()] for X in clouds])
     # One order for each first cloud, which visits the others from near to far.
-    orders = np.argsort(cost_matrix(L, centres, **options), axis=1, kind="stable")
+    orders = np.argsort(quiet.cost_matrix(centres, centres), axis=1, kind="stable")
     fractions = shares[orders] / shares[orders].cumsum(axis=1)
     means, each = centres[orders[:, 0]], np.arange(len(parts))
     for turn in each[1:]:
-        paths = geodesic(L, means, centres[orders[:, turn]], **options)
+        paths = quiet.geodesic(means, centres[orders[:, turn]])
         means = paths.path(fractions[:, turn])[each, each]
-    costs = cost_matrix(L, means, centres, **options) @ shares
+    costs = quiet.cost_matrix(means, centres) @ shares
     # Orders often end at the same place, and rounding should not choose between them.
     best = np.argmax(np.isclose(costs, costs.min(), rtol=SAME_PLACE, atol=0))
     return [parts[k] for k in orders[best]]
 
 
-def _running_mean(L: BaseLagrangian, parts: list[_Part], options: _Options) -> Array:
+def _running_mean(quiet: Quiet, parts: list[_Part]) -> Array:
     (first, so_far), *others = parts
-    points = np.resize(first, (max(len(part.cloud) for part in parts), L.dim))
+    points = np.resize(first, (max(len(part.cloud) for part in parts), quiet.L.dim))
     for cloud, share in others:
         so_far += share
-        targets = cloud[transport(L, points, cloud, **options).matching]
-        points = geodesic(L, points, targets, **options).path(share / so_far)
+        targets = cloud[quiet.transport(points, cloud).matching]
+        points = quiet.geodesic(points, targets).path(share / so_far)
     return points
 
 
-def _tie(L: BaseLagrangian, points: Array, parts: list[_Part], options: _Options) -> Ties:
+def _tie(quiet: Quiet, points: Array, parts: list[_Part]) -> Ties:
     entries, cost, converged = [], 0.0, True
     for cloud, share in parts:
-        result = transport(L, points, cloud, **options)
+        result = quiet.transport(points, cloud)
         plan = result.plan.tocoo()
         entries.append((plan.row.astype(np.int64), cloud[plan.col], share * plan.data))
         cost, converged = cost + share * result.cost, converged and result.converged

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array, Indices
 from ot_action._checks import as_count, as_tolerance, check_choice
-from ot_action._parallel import count_workers
+from ot_action._parallel import keeps_to_n_jobs
 from ot_action.applications._clouds import as_clouds
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.paper.penalized import penalized_transport
@@ -42,6 +42,7 @@ class Clustering:
         return f"Clustering({len(self.labels)} clouds in groups of sizes {sizes})"
 
 
+@keeps_to_n_jobs
 def distance_matrix(
     L: BaseLagrangian,
     clouds: Sequence[ArrayLike],
@@ -78,7 +79,6 @@ def distance_matrix(
     """
     points, _ = as_clouds(L, clouds)
     check_choice(method, "method", Method)
-    count_workers(n_jobs)
     solve = transport if method == "exact" else penalized_transport
     options: dict[str, Any] = {"n_jobs": n_jobs} | (
         {} if tol is None else {"tol": as_tolerance(tol)}
@@ -92,6 +92,7 @@ def distance_matrix(
     return costs
 
 
+@keeps_to_n_jobs
 def cluster(
     L: BaseLagrangian,
     clouds: Sequence[ArrayLike],

@@ -1,7 +1,5 @@
 """Choosing between solving every pair and screening."""
 
-from functools import cached_property
-
 from ot_action._arrays import Array, Indices
 from ot_action.geodesics.solver import Solver
 from ot_action.transports._simplex import Plan, dense_plan
@@ -19,10 +17,14 @@ class Planner:
 
     def __init__(self, solver: Solver, *, screened: bool) -> None:
         self._solver, self._screened = solver, screened
+        self._matrix: Array | None = None
 
-    @cached_property
+    @property
     def matrix(self) -> Array:
-        return self._solver.matrix()
+        # Python 3.11's cached_property would hold one lock for all instances during the solve.
+        if self._matrix is None:
+            self._matrix = self._solver.matrix()
+        return self._matrix
 
     def plan(self, rows: Indices, columns: Indices, a: Array, b: Array) -> Plan:
         if not self._screened:

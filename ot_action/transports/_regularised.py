@@ -1,154 +1,125 @@
-"""Entropic and unbalanced transport by POT, checked against their optimality conditions."""
+"""Soft and unbalanced plans: which pairs take part, how far the entropy falls, and the miss."""
 
-import warnings
+from typing import NamedTuple
 
 import numpy as np
-import scipy
-from scipy.sparse import coo_array
 
-from ot_action._arrays import TINY, Array
-from ot_action.transports._simplex import Plan, simplex
+from ot_action._arrays import TINY, Array, Indices, Mask, totals
+from ot_action.transports._entropic import Entropic
+from ot_action.transports._simplex import Plan, across_scales, dense_plan
 
-MAX_WORK = 4e9  # iterations times entries: some seconds
-FEWEST_ITERATIONS, MAX_ITERATIONS = 1000, 200_000
-LOG_DOMAIN_COST = 10  # plain iterations to one in logarithms
-PLAIN_RANGE = 200  # of cost / reg, beyond which the plain iteration underflows
-BUDGETS = 256, 64, 16, 4  # parts of the iterations, after each of which the gap is checked
-DUST = 1e-15  # a flow this small beside the largest of its row is rounding
-ENOUGH = 1e-9  # relative gap, safely under any tolerance in use
-BALANCED_STOP, UNBALANCED_STOP = 1e-10, 1e-13  # POT's own tests, set so as not to stop it early
-NO_MASS = 1e-200  # less would underflow in the simplex
-LEAST_OBJECTIVE = 1e-9  # of the penalty, for a gap to be relative to when the clouds coincide
+UNDERFLOW = 750  # float64 holds no exponential of minus this
+DUST = 1e-15  # a flow this small beside its row's, its column's and the dearest is rounding
+SHARP = 1e-10  # relative effect of an entropy that stands in for none
+SPARE = 0.1  # of `tol`: the aim, where that is tighter than SHARP
+
+
+class Softness(NamedTuple):
+    """The weights of the entropy and of the marginals. An infinite `penalty` balances the plan."""
+
+    reg: float
+    penalty: float
 
 
 def regularised_plan(
-    matrix: Array, a: Array, b: Array, reg: float, unbalanced: float | None
+    matrix: Array, a: Array, b: Array, masses: tuple[float, float], softness: Softness, tol: float
 ) -> tuple[Plan, float]:
-    """The plan, and its relative distance from optimality."""
-    if np.isinf(matrix).any():
-        raise ValueError("reg and unbalanced need a path between every pair, and L admits none.")
-    rows, columns = np.flatnonzero(a), np.flatnonzero(b)
-    cost, potentials = matrix[np.ix_(rows, columns)], np.full(len(b), -np.inf)
-    a, b = a[rows], b[columns]
-    iterations = int(np.clip(MAX_WORK / cost.size, FEWEST_ITERATIONS, MAX_ITERATIONS))
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # checked here
-        if unbalanced is None:
-            flow, potentials[columns], miss = _entropic(cost, a, b, reg, iterations)
+    """The plan from ``masses[0] * a`` to ``masses[1] * b``, and its relative miss.
+
+    If it is balanced and some mass has no path, it has an infinite cost.
+    """
+    reg, penalty = softness
+    weighty = (a[:, None] > 0) & (b > 0)
+    least = float(matrix.min(where=weighty, initial=np.inf))
+    with np.errstate(all="ignore"):
+        if penalty == np.inf:
+            dearest = _dearest_needed(matrix, a, b)
+            if dearest.total == np.inf:
+                return dearest, np.inf
+            first, log_scale = max(dearest.total - least, reg), np.log(masses[0])
+            reach = UNDERFLOW * first * (len(a) + len(b))  # no chain of pairs could repay more
         else:
-            flow, potentials[columns], miss = _unbalanced(cost, a, b, reg, unbalanced, iterations)
-    if not (np.isfinite(flow).all() and flow.any()):
-        raise ValueError(
-            f"reg={reg:g} and unbalanced={unbalanced} leave no usable plan beside costs from "
-            f"{cost.min():.3g} to {cost.max():.3g}; "
-            "both are in the units of the cost, so raise them."
-        )
-    i, j = np.nonzero(flow > DUST * flow.max(axis=1, keepdims=True))
-    plan = Plan(rows[i], columns[j], flow[i, j], cost[i, j], potentials, 0.0)
+            first, weight = max(penalty, reg), 2 * penalty + reg
+            # The masses' totals, and a constant taken off the cost, only scale the plan.
+            log_scale = (1 - penalty / weight) * np.log(masses).sum() - least / weight
+            reach = UNDERFLOW * weight  # a pair carries at most exp(-cost / weight)
+        usable = weighty & (matrix < np.inf) & (matrix - least <= reach)
+        if not usable.any():
+            nowhere = np.empty(0, dtype=np.int64)
+            return Plan(nowhere, nowhere, np.empty(0), np.empty(0), np.zeros(len(b)), 0.0), 0.0
+        plan, miss = _solve(matrix, usable, a, b, softness, first, min(SHARP, SPARE * tol))
+        if not reg and len(plan.i) >= len(a) + len(b):
+            plan, miss = _without_ties(plan, miss, matrix)
+        plan.mass[:] = np.exp(np.log(plan.mass) + log_scale)
+    if not plan.mass.all():
+        k = plan.mass > 0
+        plan = Plan(plan.i[k], plan.j[k], plan.mass[k], plan.cost[k], plan.potentials, 0.0)
     return plan, miss if np.isfinite(miss) else np.inf
 
 
-def _entropic(
-    cost: Array, a: Array, b: Array, reg: float, iterations: int
-) -> tuple[Array, Array, float]:
-    import ot
-
-    cost = cost - cost.min(axis=1, keepdims=True)  # shifts of rows and columns leave the plan
-    floor = cost.min(axis=0)
-    cost -= floor
-    if cost.max() < PLAIN_RANGE * reg:
-        flow, log = ot.sinkhorn(
-            a, b, cost, reg, numItermax=iterations, stopThr=BALANCED_STOP, log=True
-        )
-        log_v = np.log(log["v"])
-    else:
-        flow, log = ot.bregman.sinkhorn_log(
-            a,
-            b,
-            cost,
-            reg,
-            numItermax=iterations // LOG_DOMAIN_COST,
-            stopThr=BALANCED_STOP,
-            log=True,
-        )
-        log_v = log["log_v"]
-    miss = np.abs(flow.sum(axis=1) - a).sum() + np.abs(flow.sum(axis=0) - b).sum()
-    return flow, floor + reg * log_v, float(miss)
+def _dearest_needed(matrix: Array, a: Array, b: Array) -> Plan:
+    """A unit of mass on the exact plan's dearest pair, which sets the scale of the potentials."""
+    rows, columns = np.flatnonzero(a), np.flatnonzero(b)
+    cost = matrix[np.ix_(rows, columns)]
+    exact = dense_plan(cost, a[rows], b[columns])
+    # The simplex may overlook a very light point, which still needs its cheapest pair.
+    i = np.concatenate([exact.i, np.arange(len(rows)), cost.argmin(axis=0)])
+    j = np.concatenate([exact.j, cost.argmin(axis=1), np.arange(len(columns))])
+    k = cost[i, j].argmax(keepdims=True)
+    return Plan(rows[i[k]], columns[j[k]], np.ones(1), cost[i[k], j[k]], np.zeros(len(b)), 0.0)
 
 
-def _unbalanced(
-    cost: Array, a: Array, b: Array, reg: float, penalty: float, iterations: int
-) -> tuple[Array, Array, float]:
-    import ot
-
-    # A constant taken off the cost only scales the plan; without it, POT's kernel underflows.
-    least = cost.min()
-    cost, dense = cost - least, None
-    for budget in (iterations // part for part in BUDGETS):
-        flow = dense = ot.solve(
-            cost,
-            a,
-            b,
-            reg=reg,
-            unbalanced=penalty,
-            max_iter=budget,
-            tol=UNBALANCED_STOP,
-            plan_init=dense,
-        ).plan
-        if not reg and np.isfinite(dense).all():
-            flow = _sharpen(dense, cost, a, b, penalty)
-        potentials, miss = _duality_gap(flow, cost, a, b, reg, penalty)
-        if miss < ENOUGH:
+def _solve(
+    matrix: Array, usable: Mask, a: Array, b: Array, softness: Softness, first: float, goal: float
+) -> tuple[Plan, float]:
+    """For the `usable` costs less the least of them, with an entropy that falls from `first`."""
+    (reg, penalty), potentials = softness, np.full(len(b), -np.inf)
+    flipped = len(a) < len(b)  # Newton's system has a row for each column
+    if flipped:
+        matrix, usable, a, b = matrix.T, usable.T, b, a
+    rows, columns = np.flatnonzero(usable.any(axis=1)), np.flatnonzero(usable.any(axis=0))
+    part = np.ix_(rows, columns)
+    cost = np.ascontiguousarray(np.where(usable[part], matrix[part], np.inf))
+    cost -= cost.min()
+    solver = Entropic(cost, a[rows], b[columns], penalty)
+    for found in solver.stages(first, reg or TINY):
+        if not reg and found.reg <= goal * penalty and solver.blur(found, matrix[part]) <= goal:
             break
-    return flow * np.exp(-least / (2 * penalty + reg)), potentials, miss
-
-
-def _sharpen(flow: Array, cost: Array, a: Array, b: Array, penalty: float) -> Array:
-    """Finish what POT's iteration only nears: the exact optimum on the support it suggests.
-
-    On a forest, u_i + v_j = c_ij fixes the potentials up to one shift a tree, and the shift is the
-    one that balances the tree's masses a exp(-u / penalty) and b exp(-v / penalty).
-    """
-    n, m = cost.shape
-    sent, received = flow.sum(axis=1), flow.sum(axis=0)
-    rows, columns = np.flatnonzero(sent > NO_MASS), np.flatnonzero(received > NO_MASS)
-    i, j, *_ = simplex(cost[np.ix_(rows, columns)], sent[rows], received[columns])
+    found = solver.polish(found, goal)
+    miss = found.miss + (found.reg / reg - 1 if reg else solver.blur(found, matrix[part]))
+    flow, (u, v) = solver.plan(found), solver.potentials(found)
+    del solver, cost  # a dense plan needs their room
+    if flipped:
+        matrix, flow, rows, columns, v = matrix.T, flow.T, columns, rows, u
+    i, j = _entries(flow, matrix[np.ix_(rows, columns)])
+    mass, potentials[columns] = flow[i, j], v
     i, j = rows[i], columns[j]
-    while len(i):
-        edges = np.arange(len(i))
-        ends = coo_array(
-            (np.ones(2 * len(i)), (np.append(i, n + j), np.tile(edges, 2))), (n + m, len(i))
-        )
-        gram = scipy.sparse.linalg.splu((ends.T @ ends).tocsc())
-        potentials = ends @ gram.solve(cost[i, j])
-        mass = np.append(a, b) * np.exp(-potentials / penalty)
-        count, tree = scipy.sparse.csgraph.connected_components(ends @ ends.T)
-        ratio = np.sqrt(
-            np.bincount(tree[n:], mass[n:], count) / np.bincount(tree[:n], mass[:n], count)
-        )
-        mass = np.nan_to_num(mass * np.append(ratio[tree[:n]], 1 / ratio[tree[n:]]))
-        moved = gram.solve(ends.T @ mass)
-        if not moved.min() < 0:
-            sharp = coo_array((moved, (i, j)), cost.shape).toarray()
-            return min(sharp, flow, key=lambda f: _duality_gap(f, cost, a, b, 0, penalty)[1])
-        i, j = np.delete(i, moved.argmin()), np.delete(j, moved.argmin())
-    return flow
+    return Plan(i, j, mass, matrix[i, j], potentials, 0.0), miss
 
 
-def _duality_gap(
-    flow: Array, cost: Array, a: Array, b: Array, reg: float, penalty: float
-) -> tuple[Array, float]:
-    """The target potentials that `flow` implies, and the relative gap that they prove."""
-    sent, received, product = flow.sum(axis=1), flow.sum(axis=0), np.outer(a, b)
-    primal = np.vdot(flow, cost) + penalty * (
-        scipy.special.kl_div(sent, a).sum() + scipy.special.kl_div(received, b).sum()
-    )
-    u, v = (-penalty * np.log(np.maximum(r, TINY)) for r in (sent / a, received / b))
-    dual = 0.0
-    if reg:
-        primal += reg * scipy.special.kl_div(flow, product).sum()
-        dual -= reg * np.vdot(product, np.expm1((u[:, None] + v - cost) / reg))
-    else:
-        u = (cost - v).min(axis=1)
-    dual -= penalty * (a @ np.expm1(-u / penalty) + b @ np.expm1(-v / penalty))
-    miss = abs(primal - dual) / max(primal, LEAST_OBJECTIVE * penalty)
-    return v, float(miss) if np.isfinite(miss) else np.inf
+def _entries(flow: Array, cost: Array) -> tuple[Indices, Indices]:
+    """The flows that show in a point's mass or in the total cost. It overwrites `cost`."""
+    kept = flow > DUST * flow.max(axis=1, keepdims=True)
+    kept |= flow > DUST * flow.max(axis=0)
+    cost[flow == 0] = 0
+    cost *= flow
+    np.abs(cost, out=cost)
+    i, j = np.nonzero(kept | (cost > DUST * cost.max()))
+    return i, j
+
+
+def _without_ties(plan: Plan, miss: float, matrix: Array) -> tuple[Plan, float]:
+    """Entropy spreads mass over tied pairs. The simplex moves the same masses along few of them."""
+
+    def exact(rows: Indices, columns: Indices, a: Array, b: Array) -> Plan:
+        return dense_plan(matrix[np.ix_(rows, columns)], a, b)
+
+    (n, m), moved = matrix.shape, plan.mass.sum()
+    sent, received = totals(plan.i, plan.mass, n) / moved, totals(plan.j, plan.mass, m) / moved
+    sparse = across_scales(exact, sent, received)
+    sparse = sparse._replace(mass=moved * sparse.mass, potentials=plan.potentials)
+    change = abs(sparse.total - plan.total) / float(plan.mass @ np.abs(plan.cost) + TINY)
+    for index, wanted in ((sparse.i, sent), (sparse.j, received)):
+        change += np.abs(totals(index, sparse.mass, len(wanted)) / moved - wanted).sum()
+    # The simplex is exact only to rounding of the largest mass, which a dear pair can magnify.
+    return (sparse, miss + change) if change <= SHARP else (plan, miss)

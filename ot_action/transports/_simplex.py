@@ -1,10 +1,11 @@
 """Exact transport by POT's network simplex, guarded against its known failures."""
 
-import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from scipy.sparse import coo_array
 
 from ot_action._arrays import TINY, Array, Indices, totals
@@ -32,13 +33,19 @@ class Plan(NamedTuple):
 Subproblem = Callable[[Indices, Indices, Array, Array], Plan]
 
 
+@cache
+def _pot() -> Any:
+    """POT is slow to import, so not before it is needed."""
+    # The import and the compiler both save and restore the warning filters, and must not overlap.
+    with global_compiler_lock:
+        import ot
+    return ot
+
+
 def simplex(cost: Any, a: Array, b: Array) -> tuple[Indices, Indices, Array, Array, Array]:
     """Rows, columns and masses of the plan, then both duals. `cost` is dense or COO, and >= 0."""
-    import ot  # slow to import, so not before it is needed
-
     scale = float(cost.max()) or 1.0
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # see result_code
-        flow, log = ot.emd(a, b, cost / scale, numItermax=2**62, log=True, check_marginals=False)
+    flow, log = _pot().emd(a, b, cost / scale, numItermax=2**62, log=True, check_marginals=False)
     if log["result_code"] != 1:
         raise RuntimeError(f"POT's network simplex failed: {log['warning']}")
     flow = coo_array(flow)
@@ -70,19 +77,23 @@ def dense_plan(matrix: Array, a: Array, b: Array) -> Plan:
     return Plan(i, j, mass, matrix[i, j], v, gap)
 
 
-def across_scales(solve: Subproblem, a: Array, b: Array) -> Plan:
-    """Solve, then solve again for the mass whose costs are too small to show in the total."""
+def across_scales(solve: Subproblem, a: Array, b: Array, above: float = np.inf) -> Plan:
+    """Solve, then solve again for the mass whose costs are too small to show in the total.
+
+    `above` is the dearest cost of the scale before. Rounding may leave a trace of mass up there.
+    """
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
     plan = solve(rows, columns, a[rows], b[columns])
     potentials = np.full(len(b), -np.inf)
     potentials[columns] = plan.potentials
     plan = plan._replace(i=rows[plan.i], j=columns[plan.j], potentials=potentials)
-    cheap = np.abs(plan.cost) < SCALE_GAP * np.abs(plan.cost).max()
-    if cheap.sum() < 2 or not plan.cost[cheap].any() or plan.total == np.inf:
+    dearest = float(np.abs(plan.cost).max())
+    cheap = np.abs(plan.cost) < SCALE_GAP * dearest
+    if cheap.sum() < 2 or not plan.cost[cheap].any() or dearest >= above:
         return plan
     mass = plan.mass[cheap]
     rest = across_scales(
-        solve, totals(plan.i[cheap], mass, len(a)), totals(plan.j[cheap], mass, len(b))
+        solve, totals(plan.i[cheap], mass, len(a)), totals(plan.j[cheap], mass, len(b)), dearest
     )
     if rest.total >= mass @ plan.cost[cheap]:
         return plan

@@ -4,22 +4,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from ot_action._arrays import totals
-from ot_action._checks import MAX_MEMORY, as_number, as_weights, check_memory, warn
-from ot_action._parallel import progress
+from ot_action._arrays import Array, totals
+from ot_action._checks import MAX_MEMORY, as_floats, as_number, as_weights, check_memory, warn
+from ot_action._parallel import count_workers, keeps_to_n_jobs, progress
 from ot_action.geodesics.pairs import columns_for, endpoints
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_dominant_endpoints
 from ot_action.transports._planner import Planner, worth_screening
-from ot_action.transports._regularised import regularised_plan
-from ot_action.transports._simplex import across_scales
+from ot_action.transports._regularised import Softness, regularised_plan
+from ot_action.transports._simplex import Plan, across_scales
 from ot_action.transports.result import Problem, Transport
 
 DENSE_BYTES = 64  # per pair: the matrix, its copies and the simplex's arcs
 SCREENED_BYTES, POINT_BYTES = 4, 10_000  # an estimate per pair, and the search's lists per point
+SOLVING_BYTES = 40_000  # per coordinate of a pair in a chunk: twice what a kernel density takes
+# Relative gaps between two totals of mass: from summing in float64, and from single precision.
+SAME_TOTAL, NEAR_TOTAL = 1e-12, 1e-6
+EXACT = Softness(reg=0.0, penalty=np.inf)
 
 
+@keeps_to_n_jobs
 def transport(
     L: BaseLagrangian,
     X: ArrayLike,
@@ -29,6 +34,7 @@ def transport(
     *,
     reg: float | None = None,
     unbalanced: float | None = None,
+    normalize: bool = True,
     tol: float = 1e-6,
     n_jobs: int | None = -1,
     max_memory: float = MAX_MEMORY,
@@ -45,14 +51,17 @@ def transport(
     L : DensityLagrangian, MetricLagrangian or Lagrangian
     X, Y : array_like or data frame, shapes (n, d) and (m, d)
     a, b : array_like, shapes (n,) and (m,), optional
-        Non-negative masses, each normalised to sum to 1. Equal by default.
+        Non-negative masses. By default they are equal, and sum to 1.
     reg : float, optional
         Adds ``reg`` :math:`\mathrm{KL}(P \mid a b^\top)`, as in POT's ``ot.solve``.
     unbalanced : float, optional
         Replaces the constraints by ``unbalanced``
         :math:`(\mathrm{KL}(P 1 \mid a) + \mathrm{KL}(P^\top 1 \mid b))`, as in ``ot.solve``.
         Both options are in the units of the cost, which is not rescaled, and both solve every
-        pair.
+        pair. A pair of infinite cost carries no mass.
+    normalize : bool
+        By default `a` and `b` are each scaled to sum to 1, even with `unbalanced`. If false,
+        they are used as passed, as in POT; without `unbalanced`, their totals must then agree.
     tol : float
         Relative error allowed in each geodesic's cost, and in the plan's.
     n_jobs, max_memory
@@ -82,44 +91,96 @@ def transport(
     check_lagrangian(L)
     columns = columns_for(L, X, Y)
     source, target = endpoints(L, X, "X", columns), endpoints(L, Y, "Y", columns)
-    n, m = len(source), len(target)
-    supply, demand = as_weights(a, "a", n), as_weights(b, "b", m)
-    reg = 0.0 if reg is None else as_number(reg, "reg", allow_zero=True)
-    unbalanced = None if unbalanced is None else as_number(unbalanced, "unbalanced")
+    supply, demand = as_weights(a, "a", len(source)), as_weights(b, "b", len(target))
+    softness = Softness(
+        0.0 if reg is None else as_number(reg, "reg", allow_zero=True),
+        np.inf if unbalanced is None else as_number(unbalanced, "unbalanced"),
+    )
+    if not isinstance(normalize, bool | np.bool_):
+        raise TypeError(f"normalize must be True or False, not {normalize!r}.")
+    masses = (1.0, 1.0) if normalize else (_total(a, "a"), _total(b, "b"))
     problem = Problem(L, source, target, columns, tol, n_jobs, max_memory)
-    solver, regularised = Solver(L, source, target, tol, n_jobs), bool(reg or unbalanced)
+    result, solver, plan = solve_quietly(problem, supply, demand, masses, softness)
+
+    solver.report()
+    if not result.gap <= solver.tol:
+        remedy = "loosen tol" if softness == EXACT else "loosen tol, or raise reg"
+        warn(
+            f"The plan missed tol={solver.tol:g}, with a relative gap of {result.gap:.1e}; "
+            f"{remedy}."
+        )
+    share = plan.mass / plan.mass.sum()
+    for name, points, index in (("X", source, plan.i), ("Y", target, plan.j)):
+        mass, cost = (totals(index, w, len(points)) for w in (share, share * plan.cost))
+        if warn_of_dominant_endpoints(L, name, points, mass, cost):
+            break
+    return result
+
+
+def solve_quietly(
+    problem: Problem,
+    supply: Array,
+    demand: Array,
+    masses: tuple[float, float] = (1.0, 1.0),
+    softness: Softness = EXACT,
+) -> tuple[Transport, Solver, Plan]:
+    """From ``masses[0] * supply`` to ``masses[1] * demand``. Any warning is left to the caller."""
+    L, source, target, _, tol, n_jobs, max_memory = problem
+    n, m = len(source), len(target)
+    solver, regularised = Solver(L, source, target, tol, n_jobs), softness != EXACT
+    allowed = np.clip(solver.tol, SAME_TOTAL, NEAR_TOTAL) * max(masses)
+    if softness.penalty == np.inf and abs(masses[0] - masses[1]) > allowed:
+        raise ValueError(
+            f"a sums to {masses[0]:.13g} and b to {masses[1]:.13g}, so no plan can meet both; "
+            "make the totals equal, set unbalanced, or leave normalize=True."
+        )
     screened = not regularised and worth_screening(solver, n, m)
     needed = (SCREENED_BYTES if screened else DENSE_BYTES) * n * m + POINT_BYTES * (n + m)
     check_memory(needed, max_memory, f"transport from {n} to {m} points")
+    if not screened:  # under a tight limit, the chunks being solved must fit beside the matrix
+        room = (max_memory - DENSE_BYTES * n * m) / (
+            SOLVING_BYTES * L.dim * count_workers(n_jobs)[0]
+        )
+        solver._chunk = int(np.clip(room, 1, solver._chunk))
 
     with progress(None if screened else n * m) as solver.advance:
         planner = Planner(solver, screened=screened)
         if regularised:
-            plan, gap = regularised_plan(planner.matrix, supply, demand, reg, unbalanced)
+            plan, gap = regularised_plan(
+                planner.matrix, supply, demand, masses, softness, solver.tol
+            )
         else:
             plan = across_scales(planner.plan, supply, demand)
             gap = plan.gap / (float(plan.mass @ np.abs(plan.cost)) or 1.0)
-    if not np.isfinite(plan.total):
+            plan = plan._replace(mass=masses[0] * plan.mass)
+    if np.isinf(plan.cost).any():
         k = np.argmax(plan.cost)
         raise ValueError(
             f"L admits no path from row {plan.i[k]} of X to row {plan.j[k]} of Y, and no plan "
             f"avoids such pairs; {L._advice.connect}."
         )
-    converged = solver.report()
-    if not gap <= solver.tol:
-        remedy = "raise reg, or lower unbalanced" if regularised else "loosen tol"
-        warn(f"The plan missed tol={solver.tol:g}, with a relative gap of {gap:.1e}; {remedy}.")
-    for name, points, index in (("X", source, plan.i), ("Y", target, plan.j)):
-        mass, cost = (totals(index, w, len(points)) for w in (plan.mass, plan.mass * plan.cost))
-        if warn_of_dominant_endpoints(L, name, points, mass, cost):
-            break
-    return Transport(
+    with np.errstate(all="ignore"):
+        if not np.isfinite(plan.total):
+            raise ValueError(
+                f"The plan is beyond float64, with costs from {plan.cost.min():.3g}; "
+                "scale the masses down or, if costs are negative, raise unbalanced."
+            )
+    result = Transport(
         plan.total,
         csr_array((plan.mass, (plan.i, plan.j)), shape=(n, m)),
-        bool(converged and gap <= solver.tol),
+        bool(not solver._misses and gap <= solver.tol),
         float(gap),
         not screened,
         solver.n_solved,
         problem,
         plan.potentials,
     )
+    return result, solver, plan
+
+
+def _total(masses: ArrayLike | None, name: str) -> float:
+    with np.errstate(over="ignore"):
+        total = 1.0 if masses is None else float(as_floats(masses, name).sum())
+    if total == np.inf:
+        raise ValueError(f"The sum of {name} is beyond float64; scale the masses down.")
+    return total

@@ -1,8 +1,8 @@
 """What `transport` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ot_action._arrays import Array, Indices
 from ot_action._checks import Columns, as_floats, check_memory
-from ot_action._parallel import progress
+from ot_action._parallel import progress, working
 from ot_action.geodesics.pairs import endpoints, path_bytes
 from ot_action.geodesics.result import Clock, Geodesic
 from ot_action.geodesics.solver import Solver
@@ -41,12 +41,14 @@ class Transport:
     cost : float
         The plan's total action, without any entropy or marginal penalty.
     plan : scipy.sparse.csr_array, shape (n, m)
-        The mass moved from each source to each target. It sums to 1 unless `unbalanced` was set.
+        The mass moved from each source to each target. It sums to 1 unless `unbalanced` was set,
+        or `normalize` was false.
     converged : bool
         Whether the plan and its geodesics met the tolerance.
     gap : float
         How much cheaper the best plan might be, relative to `cost`. With `reg` or `unbalanced`,
-        the relative miss in their optimality conditions.
+        the miss in their optimality conditions: the plan is the best for masses that differ from
+        those given by this fraction at most.
     gap_proved : bool
         True if every pair was solved, so that the duals prove `gap`. False if it is an estimate.
     n_geodesics : int
@@ -61,27 +63,34 @@ class Transport:
     n_geodesics: int
     _problem: Problem
     _potentials: Array
+    # Python 3.11's cached_property would hold one lock for all instances during a solve.
+    _solved: dict[str, Any] = field(default_factory=dict, init=False)
 
-    @cached_property
+    @property
     def matching(self) -> Indices:
         """The target that gets most of each source's mass; for a massless one, that of `map`."""
-        targets = self._heaviest.copy()
-        idle = np.diff(self.plan.indptr) == 0
-        if idle.any():
-            targets[idle] = self._best_targets(self._problem.X[idle])
-        return targets
+        if "matching" not in self._solved:
+            targets, idle = self._heaviest.copy(), np.diff(self.plan.indptr) == 0
+            if idle.any():
+                with working(id(self._problem.L), self._problem.n_jobs):
+                    targets[idle] = self._best_targets(self._problem.X[idle])
+            self._solved["matching"] = targets
+        return self._solved["matching"]
 
-    @cached_property
+    @property
     def paths(self) -> Geodesic:
         """One path for each entry of `plan`, ordered as ``plan.tocoo()``; solved on first use."""
+        if "paths" in self._solved:
+            return self._solved["paths"]
+        self._require_mass()
         L, X, Y, _, tol, n_jobs, max_memory = self._problem
         check_memory(self.plan.nnz * path_bytes(L), max_memory, f"{self.plan.nnz} paths")
         i, j = (index.astype(np.int64) for index in self.plan.tocoo().coords)
-        with progress(len(i)) as advance:
+        with working(id(L), n_jobs), progress(len(i)) as advance:
             solver = Solver(L, X, Y, tol, n_jobs, advance=advance)
             paths = solver.geodesics(i, j)
         solver.report()
-        return paths
+        return self._solved.setdefault("paths", paths)
 
     def interpolate(self, t: float, by: Clock = "time") -> tuple[Array, Array]:
         """The cloud part of the way from source to target.
@@ -119,15 +128,24 @@ class Transport:
         -------
         ndarray, of the same shape
         """
-        L, _, Y, columns, *_ = self._problem
-        points = endpoints(L, new_points, "new_points", columns)
-        return (Y[self._best_targets(points)] + L._origin).reshape(np.shape(new_points))
+        L, _, Y, columns, _, n_jobs, _ = self._problem
+        with working(id(L), n_jobs):
+            targets = self._best_targets(endpoints(L, new_points, "new_points", columns))
+        return (Y[targets] + L._origin).reshape(np.shape(new_points))
+
+    def _require_mass(self) -> None:
+        if not self.plan.nnz:
+            raise ValueError(
+                "The plan moves no mass that float64 can hold, as unbalanced is far below every "
+                "cost; it is in the units of the cost, so raise it."
+            )
 
     @cached_property
     def _heaviest(self) -> Indices:
         return np.asarray(self.plan.argmax(axis=1), dtype=np.int64).ravel()
 
     def _best_targets(self, points: Array) -> Indices:
+        self._require_mass()
         L, X, Y, _, tol, n_jobs, _ = self._problem
         active = np.flatnonzero(np.diff(self.plan.indptr))
         ranks = range(1, min(NEIGHBOURS, len(active)) + 1)

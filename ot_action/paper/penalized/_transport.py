@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._checks import MAX_MEMORY, as_count, check_choice, check_memory, warn
+from ot_action._parallel import keeps_to_n_jobs
 from ot_action.geodesics.pairs import columns_for, endpoints
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
@@ -27,6 +28,7 @@ STUCK = 0.1  # a penalty this large beside the action has not been brought down
 SHORTEST_MOVE = 1e-3  # of the clouds' size; a hold to match a shorter one would be ill-conditioned
 
 
+@keeps_to_n_jobs
 def penalized_transport(
     L: BaseLagrangian,
     X: ArrayLike,

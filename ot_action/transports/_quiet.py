@@ -1,0 +1,45 @@
+"""Solves along the way to a result, whose misses and outliers do not concern the user.
+
+The warning filters are shared by all threads, so these never warn in the first place.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ot_action._arrays import Array
+from ot_action._checks import MAX_MEMORY
+from ot_action._parallel import progress
+from ot_action.geodesics.pairs import endpoints
+from ot_action.geodesics.result import Geodesic
+from ot_action.geodesics.solver import Solver
+from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.transports.exact import solve_quietly
+from ot_action.transports.result import Problem, Transport
+
+
+class Quiet(NamedTuple):
+    """Like the public functions, for rows in the user's coordinates."""
+
+    L: BaseLagrangian
+    tol: float
+    n_jobs: int | None
+
+    def geodesic(self, X: Array, Y: Array) -> Geodesic:
+        rows = np.arange(len(X))
+        with progress(len(X)) as advance:
+            solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs, advance=advance)
+            return solver.geodesics(rows, rows)
+
+    def cost_matrix(self, X: Array, Y: Array) -> Array:
+        symmetric = X is Y and self.L._symmetric
+        with progress(len(X) * (len(X) - 1) // 2 if symmetric else len(X) * len(Y)) as advance:
+            solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs, advance=advance)
+            return solver.matrix(symmetric=symmetric)
+
+    def transport(self, X: Array, Y: Array) -> Transport:
+        problem = Problem(self.L, *self._ends(X, Y), None, self.tol, self.n_jobs, MAX_MEMORY)
+        return solve_quietly(problem, np.full(len(X), 1 / len(X)), np.full(len(Y), 1 / len(Y)))[0]
+
+    def _ends(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return endpoints(self.L, X, "X", None), endpoints(self.L, Y, "Y", None)

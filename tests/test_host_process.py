@@ -1,0 +1,269 @@
+"""What a call leaves alone in the user's process, and what the user's functions may do."""
+
+import io
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import joblib
+import numpy as np
+import pytest
+from common import RING, ring_cloud
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import ot_action as ota
+from ot_action._parallel import _blas
+from ot_action.geodesics import solver
+
+RNG = np.random.default_rng(0)
+CLOUDS = [ring_cloud(angle, 6, RNG, 0.05) for angle in (0, 0.5, 1)]
+X, Y = CLOUDS[:2]
+LINE = ota.DensityLagrangian(ota.Gaussian([0], 1))
+ON_LINE = RNG.normal(size=(2, 120, 1))
+PATIENCE = 120  # seconds after which a thread counts as hung
+
+
+def use_transport(L, **options):
+    result = ota.transport(L, X, Y, np.arange(6), reg=0.01, **options)
+    return np.r_[result.interpolate(0.5)[0].ravel(), result.map(X + 0.01).ravel(), result.matching]
+
+
+CALLS = {
+    "geodesic": lambda L, **more: ota.geodesic(L, X, Y, **more).cost,
+    "cost_matrix": lambda L, **more: ota.cost_matrix(L, X, Y, **more),
+    "transport": use_transport,
+    "screened": lambda _, **more: ota.transport(LINE, *ON_LINE, **more).cost,
+    "penalized": lambda L, **more: ota.penalized_transport(L, X, Y, **more).cost,
+    "distance_matrix": lambda L, **more: ota.distance_matrix(L, CLOUDS, **more),
+    "cluster": lambda L, **more: ota.cluster(L, CLOUDS, 2, **more).distances,
+    "barycenter": lambda L, **more: ota.barycenter(L, CLOUDS, **more).cost,
+}
+
+
+@pytest.fixture(autouse=True)
+def share_even_a_few_pairs(monkeypatch):
+    monkeypatch.setattr(solver, "WORTH_SHARING", 1)
+
+
+@pytest.fixture
+def two_blas_threads():
+    with threadpool_limits(2, "blas"):
+        if blas_threads() != {2}:
+            pytest.skip("needs a BLAS with threads")
+        yield
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def bowl(w):
+    return -(w**2).sum(-1) / 2
+
+
+def under(log_density, **options):
+    return ota.DensityLagrangian(ota.Density(log_density, 2, **options))
+
+
+def together(*calls):
+    """Their results, from a thread each. One that hangs fails the test, and not the whole run."""
+    results = {}
+
+    def keep(k):
+        results[k] = calls[k]()
+
+    threads = [threading.Thread(target=keep, args=[k], daemon=True) for k in range(len(calls))]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(PATIENCE)
+    return [results[k] for k in range(len(calls))]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_no_call_swaps_the_warning_filters(name, monkeypatch):
+    CALLS[name](RING)  # the compiler does
+    with monkeypatch.context() as patch:
+        for spoiler in ("catch_warnings", "simplefilter", "filterwarnings"):
+            patch.setattr(warnings, spoiler, None)
+        assert np.isfinite(CALLS[name](RING)).all()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_one_job_starts_no_thread_even_on_a_terminal(name, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    started = []
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(threading.Thread, "start", lambda thread, seen=started: seen.append(thread))
+    CALLS[name](RING, n_jobs=1)
+    assert started == []
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+@pytest.mark.parametrize("name", sorted(set(CALLS) - {"screened"}))
+def test_one_job_holds_blas_to_one_thread(name):
+    seen = set()
+
+    def watchful(w):
+        seen.update(library.num_threads for library in _blas().lib_controllers)
+        return bowl(w)
+
+    L = under(watchful)
+    seen.clear()
+    CALLS[name](L, n_jobs=1)
+    assert (seen, blas_threads()) == ({1}, {2})
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_blas_comes_back_after_an_error_whose_traceback_is_kept(error, n_jobs, monkeypatch):
+    def stop_half_way(self, i, j, keep_paths):
+        results = self._run(i, j, keep_paths)
+        next(results)
+        assert blas_threads() == {1}
+        raise error
+
+    monkeypatch.setattr(solver.Solver, "_solve", stop_half_way)
+    with pytest.raises(error) as kept:
+        ota.transport(RING, X, Y, n_jobs=n_jobs)
+    assert kept.traceback
+    assert blas_threads() == {2}
+
+
+def test_blas_comes_back_when_the_first_of_two_calls_ends_first():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def pause(arrived, go_on, w):
+        arrived.set()
+        assert go_on.wait(PATIENCE)
+        return bowl(w)
+
+    def first():
+        ota.transport(under(lambda w: pause(first_in, second_in, w)), X, Y, n_jobs=1)
+        first_out.set()
+
+    def second():
+        assert first_in.wait(PATIENCE)
+        ota.transport(under(lambda w: pause(second_in, first_out, w)), X, Y, n_jobs=1)
+
+    before = blas_threads()
+    together(first, second)
+    assert blas_threads() == before
+
+
+@pytest.mark.parametrize("own_thread", [False, True])
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_function_may_call_the_package_from_a_worker(n_jobs, own_thread):
+    def nested(inner):
+        L, called = under(inner), set()
+
+        def use():
+            return ota.transport(L, X[:2], Y[:2], n_jobs=2).interpolate(0.5)
+
+        def function(w):
+            if threading.get_ident() not in called and len(called) < 3:
+                called.add(threading.get_ident())
+                together(use) if own_thread else use()
+            return bowl(w)
+
+        return function
+
+    def solve(function):
+        return ota.transport(under(function), X, Y, n_jobs=n_jobs).paths.cost
+
+    assert_allclose(together(partial(solve, nested(nested(bowl))))[0], solve(bowl))
+
+
+def test_two_functions_that_call_each_other_do_not_lock_two_threads():
+    both_inside, densities = threading.Barrier(2), []
+
+    def make(other):
+        is_first = [True]
+
+        def function(w):
+            if is_first and is_first.pop():
+                both_inside.wait(PATIENCE)
+                densities[other].log_density(w)
+            return bowl(w)
+
+        return ota.Density(function, 2)
+
+    densities += [make(1), make(0)]
+    assert_allclose(together(*(partial(rho.log_density, X) for rho in densities)), [bowl(X)] * 2)
+
+
+class Fragile:
+    """Its methods share a state, and count the times that two threads met in it."""
+
+    def __init__(self):
+        self.busy, self.clashes = False, 0
+
+    def visit(self, result):
+        self.clashes += self.busy
+        self.busy = True
+        time.sleep(1e-4)
+        self.busy = False
+        return result
+
+    def log_density(self, w):
+        return self.visit(bowl(w))
+
+    def gradient(self, w):
+        return self.visit(-w)
+
+    def slopes(self, v, w):
+        return self.visit((v, 0 * w))
+
+
+@pytest.mark.parametrize("shared", ["geometry", "method", "partial", "gradient"])
+def test_a_function_is_never_in_two_threads(shared):
+    model = Fragile()
+    whole = under(model.log_density, gradient=model.gradient)
+    make = {
+        "geometry": lambda: whole,
+        "method": lambda: under(model.log_density),
+        "partial": lambda: under(partial(model.log_density)),
+        "gradient": lambda: ota.Lagrangian(lambda v, w: -bowl(v), 2, gradient=model.slopes),
+    }[shared]
+    with ThreadPoolExecutor(3) as pool:
+        costs = list(pool.map(lambda _: ota.transport(make(), X, Y, n_jobs=2).cost, range(3)))
+    assert model.clashes == 0
+    assert_allclose(costs, costs[0])
+
+
+def check_back_end(name):
+    L = under(lambda w: -(w**2).sum(-1) / 2)
+    expected = {key: call(L, n_jobs=1) for key, call in CALLS.items()}
+    with joblib.parallel_config(backend=name):
+        for key, call in CALLS.items():
+            assert_allclose(call(L, n_jobs=2), expected[key], rtol=1e-6, err_msg=key)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("name", ["threading", "sequential", "loky", "multiprocessing"])
+def test_every_back_end_gives_the_same_answers(name):
+    check_back_end(name)
+
+
+@pytest.mark.slow
+def test_so_does_dask_and_one_job_stays_at_home(tmp_path):
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with (
+        LocalCluster(host="127.0.0.1", local_directory=tmp_path, **options) as cluster,
+        Client(cluster),
+    ):
+        check_back_end("dask")
+        lock = threading.Lock()  # it cannot be pickled
+        with joblib.parallel_config(backend="dask"):
+            found = ota.transport(under(lambda w: lock and bowl(w)), X, Y, n_jobs=1)
+    assert found.cost == pytest.approx(ota.transport(under(bowl), X, Y).cost)
