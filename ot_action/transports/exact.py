@@ -19,6 +19,7 @@ from ot_action.transports.result import Problem, Transport
 DENSE_BYTES = 64  # per pair: the matrix, its copies and the simplex's arcs
 SCREENED_BYTES, POINT_BYTES = 4, 10_000  # an estimate per pair, and the search's lists per point
 SOLVING_BYTES = 40_000  # per coordinate of a pair in a chunk: twice what a kernel density takes
+LEAST_ROOM = 8e6  # bytes for those chunks; smaller ones would be all overhead
 # Relative gaps between two totals of mass: from summing in float64, and from single precision.
 SAME_TOTAL, NEAR_TOTAL = 1e-12, 1e-6
 EXACT = Softness(reg=0.0, penalty=np.inf)
@@ -136,12 +137,11 @@ def solve_quietly(
         )
     screened = not regularised and worth_screening(solver, n, m)
     needed = (SCREENED_BYTES if screened else DENSE_BYTES) * n * m + POINT_BYTES * (n + m)
+    needed += LEAST_ROOM if regularised else 0
     check_memory(needed, max_memory, f"transport from {n} to {m} points")
-    if not screened:  # under a tight limit, the chunks being solved must fit beside the matrix
-        room = (max_memory - DENSE_BYTES * n * m) / (
-            SOLVING_BYTES * L.dim * count_workers(n_jobs)[0]
-        )
-        solver._chunk = int(np.clip(room, 1, solver._chunk))
+    if regularised:  # under a tight limit, the chunks being solved must fit beside the matrix
+        each = SOLVING_BYTES * L.dim * count_workers(n_jobs)[0]
+        solver._chunk = int(np.clip((max_memory - DENSE_BYTES * n * m) / each, 1, solver._chunk))
 
     with progress(None if screened else n * m) as solver.advance:
         planner = Planner(solver, screened=screened)

@@ -137,7 +137,7 @@ class Transport:
         if not self.plan.nnz:
             raise ValueError(
                 "The plan moves no mass that float64 can hold, as unbalanced is far below every "
-                "cost; it is in the units of the cost, so raise it."
+                "cost; raise it, unless L admits no path at all between the clouds."
             )
 
     @cached_property
