@@ -97,8 +97,7 @@ class Entropic:
 
         The latter is relative to the plan's total of the original `cost`, which it overwrites.
         """
-        flow, slack = self.plan(found), np.add(self._coarse, self._fine, out=self._by_row)
-        slack -= found.shift
+        flow, slack = self.plan(found), self._reduced(found)
         cheapest = slack.min(axis=1)
         slack -= cheapest[:, None]
         slack *= flow
@@ -107,9 +106,18 @@ class Entropic:
         log_asked = self._log_a - (self._u - self._offset + cheapest) / self._penalty
         return float(np.abs(found.log_sent - log_asked).max() + excess / (total or 1.0))
 
-    def potentials(self, found: Iterate) -> tuple[Array, Array]:
-        """Of the rows and of the columns, each up to a constant."""
-        return (self._u + found.softmin) / (1 + found.reg / self._penalty), self._v + found.shift
+    def potentials(self, found: Iterate, *, sharp: bool) -> tuple[Array, Array]:
+        """Of the rows and of the columns, each up to a constant; if `sharp`, for no entropy."""
+        if sharp:
+            u = self._u + self._reduced(found).min(axis=1)
+        else:
+            u = (self._u + found.softmin) / (1 + found.reg / self._penalty)
+        return u, self._v + found.shift
+
+    def _reduced(self, found: Iterate) -> Array:
+        reduced = np.add(self._coarse, self._fine, out=self._by_row)
+        reduced -= found.shift
+        return reduced
 
     def _solve(self, reg: float, shift: Array, goal: float) -> tuple[Iterate, int]:
         """The best iterate, and the number of Newton steps taken."""

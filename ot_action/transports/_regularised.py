@@ -87,7 +87,7 @@ def _solve(
             break
     found = solver.polish(found, goal)
     miss = found.miss + (found.reg / reg - 1 if reg else solver.blur(found, matrix[part]))
-    flow, (u, v) = solver.plan(found), solver.potentials(found)
+    (u, v), flow = solver.potentials(found, sharp=not reg), solver.plan(found)
     del solver, cost  # a dense plan needs their room
     if flipped:
         matrix, flow, rows, columns, v = matrix.T, flow.T, columns, rows, u

@@ -19,7 +19,7 @@ from ot_action.transports.result import Problem, Transport
 DENSE_BYTES = 64  # per pair: the matrix, its copies and the simplex's arcs
 SCREENED_BYTES, POINT_BYTES = 4, 10_000  # an estimate per pair, and the search's lists per point
 SOLVING_BYTES = 40_000  # per coordinate of a pair in a chunk: twice what a kernel density takes
-LEAST_ROOM = 8e6  # bytes for those chunks; smaller ones would be all overhead
+LEAST_ROOM = 8_000_000  # bytes for those chunks; smaller ones would be all overhead
 # Relative gaps between two totals of mass: from summing in float64, and from single precision.
 SAME_TOTAL, NEAR_TOTAL = 1e-12, 1e-6
 EXACT = Softness(reg=0.0, penalty=np.inf)

@@ -47,8 +47,8 @@ class Transport:
         Whether the plan and its geodesics met the tolerance.
     gap : float
         How much cheaper the best plan might be, relative to `cost`. With `reg` or `unbalanced`,
-        the miss in their optimality conditions: the plan is the best for masses that differ from
-        those given by this fraction at most.
+        the miss in their optimality conditions: the fraction by which the masses would have to
+        change for this plan to be the best.
     gap_proved : bool
         True if every pair was solved, so that the duals prove `gap`. False if it is an estimate.
     n_geodesics : int
