@@ -15,7 +15,7 @@ from ot_action._checks import (
     check_memory,
     columns_of,
 )
-from ot_action._parallel import progress
+from ot_action._parallel import keeps_to_n_jobs, progress
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import MAX_ORDER, Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
@@ -25,6 +25,7 @@ from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 PATH_BYTES = 1200.0  # for each coordinate of a stored path, and its clock: some sixteen pieces
 
 
+@keeps_to_n_jobs
 def geodesic(
     L: BaseLagrangian,
     x: ArrayLike,
@@ -107,6 +108,7 @@ def geodesic(
     return replace(result, grad_x=result.grad_x[0], grad_y=result.grad_y[0], **scalars)
 
 
+@keeps_to_n_jobs
 def cost_matrix(
     L: BaseLagrangian,
     X: ArrayLike,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array, Indices, Mask
+from ot_action._arrays import Array, Indices, Mask, totals
 from ot_action._checks import OutlierWarning, warn
 from ot_action.densities.kernel import KernelDensity
 from ot_action.lagrangians.base import BaseLagrangian
@@ -57,22 +57,27 @@ def warn_of_stray_endpoints(L: BaseLagrangian, **clouds: Array) -> None:
 
 
 def warn_of_dominant_endpoints(
-    L: BaseLagrangian, name: str, points: Array, mass: Array, cost: Array
-) -> bool:
-    """Warn if a few remote points, carrying `mass` and `cost` each, make most of the total."""
-    if not isinstance(L, DensityLagrangian) or not 0 < cost.sum() < np.inf:
-        return False
-    found = _depths(L, points)
-    remote = (found.depth > REMOTE) & (mass > 0)
-    share = cost[remote].sum() / cost.sum()
-    stray = remote & ((found.depth > STRAY) | found.moated)
-    if share <= 0.5 or (mass[remote].sum() > FEW and not stray.any()):
-        return False
-    stray[np.argmax(cost * remote)] = True
-    _warn(
-        _suspects(name, found, np.flatnonzero(stray)), f"such points make {share:.0%} of the cost"
-    )
-    return True
+    L: BaseLagrangian, mass: Array, cost: Array, **clouds: tuple[Array, Indices]
+) -> None:
+    """Warn if a few remote points make most of a plan's total.
+
+    Each entry of the plan has a `mass`, a `cost` and a row in each cloud, given beside its points.
+    """
+    if not isinstance(L, DensityLagrangian) or not 0 < (total := mass @ cost) < np.inf:
+        return
+    suspects, blamed = [], np.zeros(len(mass), dtype=bool)
+    for name, (points, rows) in clouds.items():
+        found = _depths(L, points)
+        carried, spent = (totals(rows, values, len(points)) for values in (mass, mass * cost))
+        remote = (found.depth > REMOTE) & (carried > 0)
+        named = remote & ((found.depth > STRAY) | found.moated)
+        if named.any() or carried[remote].sum() <= FEW:
+            blamed |= remote[rows]
+            named[np.argmax(spent * remote)] |= spent[remote].sum() > total / 2
+            suspects += _suspects(name, found, np.flatnonzero(named))
+    share = mass[blamed] @ cost[blamed] / total
+    if suspects and share > 0.5:
+        _warn(suspects, f"such points make {share:.0%} of the cost")
 
 
 def edge_of(L: DensityLagrangian) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from ot_action._arrays import Array, totals
+from ot_action._arrays import Array
 from ot_action._checks import MAX_MEMORY, as_floats, as_number, as_weights, check_memory, warn
 from ot_action._parallel import count_workers, keeps_to_n_jobs, progress
 from ot_action.geodesics.pairs import columns_for, endpoints
@@ -111,10 +111,7 @@ def transport(
             f"{remedy}."
         )
     share = plan.mass / plan.mass.sum()
-    for name, points, index in (("X", source, plan.i), ("Y", target, plan.j)):
-        mass, cost = (totals(index, w, len(points)) for w in (share, share * plan.cost))
-        if warn_of_dominant_endpoints(L, name, points, mass, cost):
-            break
+    warn_of_dominant_endpoints(L, share, plan.cost, X=(source, plan.i), Y=(target, plan.j))
     return result
 
 
@@ -153,6 +150,7 @@ def solve_quietly(
             plan = across_scales(planner.plan, supply, demand)
             gap = plan.gap / (float(plan.mass @ np.abs(plan.cost)) or 1.0)
             plan = plan._replace(mass=masses[0] * plan.mass)
+    solver.require(plan.i, plan.j)
     if np.isinf(plan.cost).any():
         k = np.argmax(plan.cost)
         raise ValueError(

@@ -40,7 +40,7 @@ def test_outliers_in_the_background_are_named_and_the_floor_cures_them(call, dim
 
 
 @pytest.mark.parametrize("inside", [False, True])
-@pytest.mark.parametrize("call", CALLS[:2])
+@pytest.mark.parametrize("call", CALLS)
 def test_the_worst_of_all_arguments_comes_first(call, inside):
     X, Y = [[0, 0], [7.5, 0]], [[0, 10], [1, 0]]
     L = fitted(np.vstack([normal(500, 2), X, Y]) if inside else normal(500, 2))
