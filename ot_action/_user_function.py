@@ -90,7 +90,10 @@ class UserFunction:
 
     def _checked(self, arguments: Any, leading: tuple[int, ...]) -> Array:
         # Copies both ways, as either side may write to what it is handed.
-        result = np.array(self.function(*(a.copy() for a in arguments)), dtype=float, order="C")
+        result = self.function(*(a.copy() for a in arguments))
+        if isinstance(result, np.ma.MaskedArray):
+            result = result.astype(float).filled(np.nan)
+        result = np.array(result, dtype=float, order="C")
         wanted = leading + self.shape
         if result.shape != wanted and not result.size == np.prod(wanted) == 1:
             raise TypeError(

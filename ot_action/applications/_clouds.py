@@ -12,7 +12,7 @@ from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 def as_clouds(L: BaseLagrangian, clouds: Any) -> tuple[list[Array], Columns]:
     """Each cloud as checked rows, in the user's coordinates, and the order of their columns."""
     check_lagrangian(L)
-    one_table = getattr(clouds, "ndim", None) == 2 and L.dim > 1
+    one_table = len(getattr(clouds, "shape", ())) == 2 and L.dim > 1
     if one_table or isinstance(clouds, Mapping) or not isinstance(clouds, Iterable):
         raise TypeError(f"clouds must be a list of arrays, each of shape (n, {L.dim}).")
     clouds = list(clouds)

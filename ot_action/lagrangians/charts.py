@@ -10,13 +10,14 @@ import numpy as np
 
 from ot_action._arrays import Array, lattice
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.lagrangians.metric import DirectionalMetric, MetricLagrangian
+from ot_action.lagrangians.metric import DirectionalMetric, MetricLagrangian, size_of
 
 # A contrast is the ratio of a matrix's largest eigenvalue to its smallest.
 MILD = 4  # the solver's Euclidean sense of direction is good enough up to this contrast
 BALANCED = 1.2  # contrast of the mean, at which further passes would gain nothing
 PASSES = 20  # a constant metric needs one, and most others a few
 PROBES, FINAL_PROBES = 200, 2000  # for a mean; and to notice a small region of high contrast
+TYPICAL = 0.9  # quantile of the probes, above which one counts as extreme
 MARGIN = 0.7  # half the side of the cube that is probed, in extents of the points
 
 
@@ -50,7 +51,7 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
         if _contrast(shapes(axes, FINAL_PROBES)) <= MILD:
             return Chart(L)
         for _ in range(PASSES):
-            values, vectors = np.linalg.eigh(shapes(axes, PROBES).mean(axis=0))
+            values, vectors = np.linalg.eigh(_mean(shapes(axes, PROBES)))
             if not BALANCED * values[0] < values[-1] or values[0] <= 0:
                 break
             values /= np.exp(np.log(values).mean())
@@ -66,7 +67,7 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
 
 
 def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
-    """The metric in a chart, at some of the points and round them, scaled to a trace of 1."""
+    """The metric in a chart, at some of the points and round them, scaled to a size of 1."""
     inside = points @ np.linalg.inv(axes)
     centre, half = (
         (inside.min(axis=0) + inside.max(axis=0)) / 2,
@@ -74,8 +75,14 @@ def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Arra
     )
     probes = (centre + half * (2 * lattice(count, L.dim) - 1)) @ axes
     G = axes @ L._metric(np.vstack([probes, points[:: 1 + 4 * len(points) // count]])) @ axes.T
-    G /= np.trace(G, axis1=1, axis2=2)[:, None, None]
+    G /= size_of(G)[:, None, None] ** 2
     return G[np.isfinite(G).all(axis=(1, 2))]
+
+
+def _mean(shapes: Array) -> Array:
+    """With the most extreme scaled down, so that a pole of the coordinates cannot set it."""
+    traces = np.trace(shapes, axis1=1, axis2=2)
+    return np.einsum("n,nab->ab", np.minimum(np.quantile(traces, TYPICAL) / traces, 1), shapes)
 
 
 def _contrast(shapes: Array) -> float:

@@ -131,7 +131,9 @@ class Transport:
         L, _, Y, columns, _, n_jobs, _ = self._problem
         with working(id(L), n_jobs):
             targets = self._best_targets(endpoints(L, new_points, "new_points", columns))
-        return (Y[targets] + L._origin).reshape(np.shape(new_points))
+        images = Y[targets] + L._origin
+        is_flat = np.ndim(new_points) < 2 and np.prod(np.shape(new_points)) == images.size
+        return images.reshape(np.shape(new_points)) if is_flat else images
 
     def _require_mass(self) -> None:
         if not self.plan.nnz:

@@ -16,6 +16,7 @@ COMPARED = 4  # stride through those corners
 RESOLVED = 1e-2  # misfit at which a string is good enough to rank, and for Newton's method
 COARSE_DAMPING, FINE_DAMPING = 0.3, 0.03  # a string that is cut finer is nearly taut already
 HOPELESS = 1.5  # times the best length: too long to be worth more work
+STALLING = 8  # times its misfit: what a string may have left to gain, in the log, once cut finer
 LEAST_ERROR, MOST_ERROR = 5e-3, 0.2  # of a length; a slow descent may pass for its end
 SLOW_DESCENT = 10  # steps like the next, that a string may still have ahead
 AT_ONCE = 40_000  # segments, so that their arrays stay in cache
@@ -63,7 +64,7 @@ class Found(NamedTuple):
         for cut in np.unique(self.cut):
             rows = np.flatnonzero(self.cut == cut)
             corners = _strings.evened(metric, self.corners[rows], SEGMENTS[cut])
-            _strings.pull(metric, corners, FINE_DAMPING)
+            _strings.pull(metric, corners, FINE_DAMPING, wary=True)
             points[take_runs(first, rows)[1]] = corners[:, 1:-1].reshape(-1, dim)
         return Routes(self.pair, first, np.arange(len(points)), points)
 
@@ -74,11 +75,15 @@ def tighten(metric: Field, pair: Indices, lines: Paths | Array, cut: int = 0) ->
         lines = lines.sample(lines.speeds(), np.linspace(0, 1, KEPT + 1))
     segments, parts = SEGMENTS[cut], []
     for group in np.array_split(lines, 1 + len(lines) * segments // AT_ONCE):
-        corners = _strings.evened(metric, group, segments)
-        gain = _strings.pull(metric, corners, FINE_DAMPING if cut else COARSE_DAMPING)
-        parts.append(
-            (_strings.evened(metric, corners, KEPT), *_strings.check(metric, corners), gain)
-        )
+        start, damping = _strings.evened(metric, group, segments), FINE_DAMPING if cut else COARSE_DAMPING
+        corners = start.copy()
+        gain = _strings.pull(metric, corners, damping, wary=False)
+        length, misfit = _strings.check(metric, corners)
+        if (cheats := (misfit > 2 * _strings.CHEATING) & np.isfinite(length)).any():
+            again = start[cheats]
+            gain[cheats] = _strings.pull(metric, again, damping, wary=True)
+            corners[cheats], (length[cheats], misfit[cheats]) = again, _strings.check(metric, again)
+        parts.append((_strings.evened(metric, corners, KEPT), length, misfit, gain))
     ones = np.ones(len(pair), dtype=np.int64)
     return Found(pair, ones, cut * ones, *map(np.concatenate, zip(*parts, strict=True)))
 
@@ -87,7 +92,8 @@ def resolve(metric: Field, found: Found) -> Found:
     """Merge the strings that are alike, and cut finer those that may win but are not yet clear."""
     found = _merge(metric, found)
     for cut in range(1, len(SEGMENTS)):
-        hopeful = found.length * (1 - found.misfit) < HOPELESS * found.least[found.pair]
+        at_best = found.length * np.exp(-STALLING * found.misfit)
+        hopeful = at_best < HOPELESS * found.least[found.pair]
         tied = found.may_win & (np.bincount(found.pair, found.may_win)[found.pair] > 2)
         unclear = (hopeful & (found.misfit > RESOLVED)) | (tied & (SEGMENTS[cut] == KEPT))
         if (unclear := unclear & (found.cut < cut)).any():

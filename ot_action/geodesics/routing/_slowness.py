@@ -91,22 +91,26 @@ class Shaped(Slowness):
     def along(
         self, tail: Array, head: Array, at_ends: tuple[Array, Array], inside: Array, owner: Indices
     ) -> tuple[Array, Array, Array]:
-        span = np.linalg.norm(head - tail, axis=1)
-        shape = np.where(span > 0, np.log(self._shaped_lengths(tail, head) / span), 0)
+        G = np.array([self._metric(place) for place in (tail, (tail + head) / 2, head)])
+        norm, scale = np.linalg.norm(head - tail, axis=1), np.trace(G, axis1=2, axis2=3)
+        # Where the shape turns abruptly, the middle may be cheap by chance. Simpson's rule tells.
+        turn = np.diff(G / scale[..., None, None], 2, axis=0)[0] / 6
+        surcharge = np.linalg.norm(turn, axis=(1, 2)) * np.sqrt(scale[1]) / size_of(G[1])
+        shape = np.log(np.where(norm > 0, _shaped_lengths(G[1], head - tail) / norm + surcharge, 1))
         return at_ends[0] + shape, self.at(inside) + shape[owner], at_ends[1] + shape
 
     def nearest(self, tree: Any, points: Array, count: int) -> Indices:
         """By the metric's shape, so that they reach further where the going is cheap."""
         near = super().nearest(tree, points, min(CHOICE * count, tree.n))
-        lengths = self._shaped_lengths(
-            points.repeat(near.shape[1], axis=0), tree.data[near.ravel()]
-        )
+        spans = tree.data[near] - points[:, None]
+        G = self._metric((points[:, None] + spans / 2).reshape(-1, tree.m))
+        lengths = _shaped_lengths(G, spans.reshape(-1, tree.m))
         order = np.argsort(lengths.reshape(near.shape), axis=1, kind="stable")
         return np.take_along_axis(near, order[:, :count], axis=1)
 
-    def _shaped_lengths(self, tail: Array, head: Array) -> Array:
-        G, span = self._metric((tail + head) / 2), head - tail
-        return np.sqrt(np.einsum("na,nab,nb->n", span, G, span)) / size_of(G)
+
+def _shaped_lengths(G: Array, spans: Array) -> Array:
+    return np.sqrt(np.einsum("na,na->n", np.einsum("nab,nb->na", G, spans), spans)) / size_of(G)
 
 
 class Maupertuis(Directional):

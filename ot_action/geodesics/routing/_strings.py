@@ -29,14 +29,18 @@ LEAST_RISE = 0.1  # of the log size over a segment, that is worth more corners
 BLUR = 0.04  # of a string, over which its spacing may change: a curve through it must be smooth
 LEAST_ARC = 1e-6  # of the mean, so that corners which coincide can be divided by
 NUDGE = 1e-2  # of a segment, as a scale for differences, which are one-sided and so must be short
+CHEATING = 0.05  # misfit beyond which a string may be shortening itself by leaping features
 MERGED = 0.04  # of their extent, between two strings that will end on one path
 
 
-def pull(metric: Field, corners: Array, damping: float) -> Array:
-    """Shorten strings, moving their `corners` (n, k + 1, d); what one more step would save."""
+def pull(metric: Field, corners: Array, damping: float, *, wary: bool) -> Array:
+    """Shorten strings, moving their `corners` (n, k + 1, d); what one more step would save.
+
+    If `wary`, a step must pass `check` too.
+    """
     (G, lengths), at_ends = _measure(metric, corners), _at_ends(metric, corners)
     gain, drag = np.ones(len(corners)), np.full(len(corners), damping)
-    rows = np.arange(len(corners))
+    rows, checked = np.arange(len(corners)), check(metric, corners)[0] if wary else gain
     for _ in range(STEPS):
         rows = rows[np.isfinite(lengths[rows].sum(axis=1))]
         if len(rows) == 0:
@@ -49,7 +53,13 @@ def pull(metric: Field, corners: Array, damping: float) -> Array:
         before = lengths[rows].sum(axis=1)
         step, saving, far = _step(metric, corners[rows], G[rows], lengths[rows], drag[rows])
         gain[rows] = saving / before
+        old = (corners[rows], G[rows], lengths[rows]) if wary else None
         won = _advance(metric, rows, step, corners, G, lengths) / saving
+        if old is not None:
+            length, misfit = check(metric, corners[rows])
+            cheats = (misfit > CHEATING) & (length > checked[rows])
+            corners[rows[cheats]], G[rows[cheats]], lengths[rows[cheats]] = (o[cheats] for o in old)
+            checked[rows[~cheats]], won[cheats] = length[~cheats], 0
         factor = np.where(won > GOOD, EASING, np.where(won > POOR, 1, STIFFENING))
         drag[rows] = np.maximum(factor * drag[rows], LEAST_DAMPING)
         rows = rows[gain[rows] > np.where(far > STILL, ROUNDING, SETTLED)]
@@ -71,7 +81,8 @@ def check(metric: Field, corners: Array) -> tuple[Array, Array]:
     arc = _spacing(corners, G, lengths, at_ends)[0]
     G, halves = _measure(metric, _respace(corners, arc, np.ones_like(arc), 2 * arc.shape[1]))
     level = np.log(size_of(G))
-    joints = np.hstack([at_ends[:, :1], (level[:, 1:] + level[:, :-1]) / 2, at_ends[:, 1:]])
+    ends = np.log(size_of(at_ends))
+    joints = np.hstack([ends[:, :1], (level[:, 1:] + level[:, :-1]) / 2, ends[:, 1:]])
     halves *= sum(scipy.special.exprel(end - level) for end in (joints[:, 1:], joints[:, :-1])) / 2
     halved = halves[:, ::2] + halves[:, 1::2]
     grazes = np.isnan(halved)  # the edge of the domain, which may yet be the best way
@@ -98,7 +109,7 @@ def _at(metric: Field, points: Array) -> Array:
 
 
 def _at_ends(metric: Field, corners: Array) -> Array:
-    return np.log(size_of(_at(metric, corners[:, [0, -1]])))
+    return _at(metric, corners[:, [0, -1]])
 
 
 def _norm(vectors: Array) -> Array:
@@ -125,7 +136,9 @@ def _spacing(corners: Array, G: Array, lengths: Array, at_ends: Array) -> tuple[
     size, plain = size_of(G), _norm(np.diff(corners, axis=1))
     arc = np.hypot(plain, np.where(np.isfinite(lengths / size), lengths / size, plain))
     arc = np.nan_to_num(arc / arc.mean(axis=1, keepdims=True), nan=1) + LEAST_ARC
-    rise = np.abs(np.diff(np.log(size), axis=1, prepend=at_ends[:, :1], append=at_ends[:, 1:]))
+    G = np.concatenate([at_ends[:, :1], G, at_ends[:, 1:]], axis=1).reshape(len(G), -1, G.shape[2] ** 2)
+    scale = G[..., :: at_ends.shape[2] + 1].sum(axis=2)
+    rise = np.abs(np.diff(np.log(scale), axis=1)) / 2 + _norm(np.diff(G / scale[..., None], axis=1))
     rise = LEAST_RISE * arc + (rise[:, 1:] + rise[:, :-1]) / 2
     parts = np.array([plain, lengths / size, lengths, rise])
     share = np.nan_to_num(parts / parts.mean(axis=2, keepdims=True), nan=1).mean(axis=0)
