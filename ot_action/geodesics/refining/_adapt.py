@@ -17,6 +17,7 @@ ITERATIONS, ROUNDS = 60, 60  # on one mesh, and meshes: safeguards, far above th
 PATIENCE = 4  # rounds in a row that may fail to halve the error
 DISTORTED_ROUND = 0.25  # counts for this much of a failure, since a long move takes many meshes
 SHAPE_ROUNDS = 3  # spent on stretches too cheap to matter to the cost
+DISCORD = 1e-3  # relative gap between the two rules, that an honest move on a fair mesh stays under
 SAFETY = 10  # factor on an estimated error, wherever it decides between routes
 
 
@@ -182,18 +183,19 @@ def beaten(pair: Indices, value: Array, error: Array) -> Mask:
 def _undo_cheats(
     functional: Functional, start: Paths, paths: Paths, solved: Iterate, tol: float
 ) -> None:
-    """Put back the paths whose move the finer rule finds uphill: it only fooled the coarser."""
-    before, after = (_fine_value(functional, both) for both in (start, paths))
-    fooled = after > before * (1 + tol)
+    """Put back the paths whose move only fooled the quadrature, as a finer rule shows."""
+    before, after = paths.total(_fine_values(functional, start)), _fine_values(functional, paths)
+    discord, saving = paths.total(np.abs(after - solved.value)), before - paths.total(after)
+    fooled = (saving < -tol * before) | (discord > np.maximum(saving / SAFETY, DISCORD * before))
     pieces = paths.spread(fooled)
     paths.nodes[pieces] = start.nodes[pieces]
     solved.phase[fooled] = FOOLED
 
 
-def _fine_value(functional: Functional, paths: Paths) -> Array:
-    fine = paths.at_degree(functional.mesh_rate(paths), CHECK_DEGREE)
+def _fine_values(functional: Functional, paths: Paths) -> Array:
+    fine = paths.at_degree(paths.steady(), CHECK_DEGREE)
     integrand = functional.L._integrand(*fine.states().rows()[:2]).reshape(fine.nodes.shape[:2])
-    return fine.total(fine.duration * (integrand @ fine.rule.weights))
+    return fine.duration * (integrand @ fine.rule.weights)
 
 
 def _solve_and_check(functional: Functional, paths: Paths, tol: float, idle_share: float) -> _Round:
