@@ -19,6 +19,7 @@ class Space(NamedTuple):
     metric: Map
     cost: Callable[[np.ndarray, np.ndarray], np.ndarray]
     draw: Callable[[int], np.ndarray]
+    L: ota.DensityLagrangian | None = None  # the same space, if its costs have no closed form
 
 
 class Chart(NamedTuple):
@@ -34,6 +35,19 @@ class Problem(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     cost: np.ndarray
+    space: Space
+    chart: Chart
+
+    def errors(self, found: ota.Geodesic) -> np.ndarray:
+        """Relative. A truth that is itself a search may take a cheaper route from `found`."""
+        cost = self.cost.copy()
+        if self.space.L and (under := found.converged & (found.cost < cost * (1 - 1e-6))).any():
+            routes = self.chart.forward(found.path(np.linspace(0, 1, 200), "arclength")[under])
+            again = ota.geodesic(
+                self.space.L, routes[:, 0], routes[:, -1], initial=routes, tol=1e-8
+            )
+            cost[under] = np.minimum(cost[under], again.cost)
+        return found.cost / cost - 1
 
 
 def _norm(z: np.ndarray) -> np.ndarray:
@@ -100,6 +114,7 @@ def _of_density(rng: Random, rho: ota.Ring | ota.GaussianMixture, alpha: float) 
         _conformal(factor, rho.dim),
         lambda x, y: ota.geodesic(L, x, y, tol=1e-8).cost,
         lambda n: rho.sample(n, rng),
+        L,
     )
 
 
@@ -195,4 +210,4 @@ def problem(space: str, chart: str, dim: int, contrast: float, n: int, seed: int
         return jacobian.swapaxes(-1, -2) @ base.metric(view.forward(w)) @ jacobian
 
     x, y = base.draw(n), base.draw(n)
-    return Problem(metric, view.inverse(x), view.inverse(y), base.cost(x, y))
+    return Problem(metric, view.inverse(x), view.inverse(y), base.cost(x, y), base, view)

@@ -92,7 +92,7 @@ class UserFunction:
         # Copies both ways, as either side may write to what it is handed.
         result = self.function(*(a.copy() for a in arguments))
         if isinstance(result, np.ma.MaskedArray):
-            result = result.astype(float).filled(np.nan)
+            result = np.ma.filled(result.astype(float), np.nan)
         result = np.array(result, dtype=float, order="C")
         wanted = leading + self.shape
         if result.shape != wanted and not result.size == np.prod(wanted) == 1:

@@ -84,25 +84,31 @@ class Job:
     def _best_paths(self, i: Indices, j: Indices) -> Refined:
         routes, x, y = self.router.routes(self.X, self.Y, i, j), self.X[i], self.Y[j]
         found, pair, values = self._refine(routes, x, y)
-        if len(routes.pair) > len(i) and len(
-            (more := combine_detours(routes, values, self.tol)).pair
-        ):
-            found, pair = self._with(found, pair, more, x, y)
-        best = found.best(pair, self.tol)
-        lends = np.isfinite(best.value)
-        for _ in range(PASSES):
-            if (borrowed := self.router.borrow(best.paths, lends)) is None:
-                break
-            found, pair = self._with(found, pair, borrowed, x, y)
-            before, best = best.value, found.best(pair, self.tol)
-            lends = best.value < before - self.tol * np.abs(before)
+        if len(routes.pair) > len(i):
+            more = combine_detours(routes, values, self.tol)
+            if len(more.pair):
+                combined, own, _ = self._refine(more, x, y)
+                found, pair = found.extend(combined), np.append(pair, own)
+        best = self._share(found.best(pair, self.tol), x, y)
         return best if routes.ceiling is None else best.under(routes.ceiling, Status.UNRESOLVED)
 
-    def _with(
-        self, found: Refined, pair: Indices, more: Routes, x: Array, y: Array
-    ) -> tuple[Refined, Indices]:
-        refined, own, _ = self._refine(more, x, y)
-        return found.extend(refined), np.append(pair, own)
+    def _share(self, best: Refined, x: Array, y: Array) -> Refined:
+        """Let each pair take a neighbour's route if that is cheaper by more than `tol`."""
+        lends = best.status == Status.CONVERGED
+        for _ in range(PASSES if len(x) > 1 else 0):
+            if (borrowed := self.router.borrow(best.paths, lends)) is None:
+                break
+            found, pair, _ = self._refine(borrowed, x, y)
+            to_beat = (best.vouched() - self.tol * best.scale / 2)[pair]
+            wins = np.flatnonzero((found.status == Status.CONVERGED) & (found.value < to_beat))
+            if len(wins) == 0:
+                break
+            lends, owner = (
+                np.isin(np.arange(len(x)), pair[wins]),
+                np.append(range(len(x)), pair[wins]),
+            )
+            best = best.extend(found.take(wins)).best(owner, self.tol)
+        return best
 
     def _refine(self, routes: Routes, x: Array, y: Array) -> tuple[Refined, Indices, Array]:
         """The shortlisted routes as paths, their pairs, and the best known value of every route."""

@@ -11,9 +11,10 @@ from ot_action._arrays import Array, Indices
 from ot_action._checks import as_count, as_tolerance, warn
 from ot_action._parallel import Advance, count_workers, run
 from ot_action.geodesics._extremes import describe
-from ot_action.geodesics._job import Job, Solved
+from ot_action.geodesics._job import LEAST_ERROR, Job, Solved
 from ot_action.geodesics._misses import Misses, explain, gather
 from ot_action.geodesics._paths import CHECK_DEGREE, join
+from ot_action.geodesics._triangles import shortcuts
 from ot_action.geodesics.refining import Status, functional_for
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.routing import Estimator, router_for
@@ -28,6 +29,8 @@ WORTH_SHARING = 256  # pairs, however cheap they are
 CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
 TILE = 24  # rows of a matrix that share their route searches within a chunk
 PAIRS_AT_ONCE = 500_000  # of a matrix, which bounds the memory of their indices
+MENDING_PASSES = 3  # a mended distance may show up others, but such chains are short
+LEG_CORNERS = 64  # enough to follow a path round its obstacles
 CHASM = 1e6  # times a line's typical length: a longer step is cut, to spare the others' digits
 
 
@@ -87,7 +90,28 @@ class Solver:
                 matrix[i, j] = self.costs(i, j)
                 if symmetric:
                     matrix[j, i] = matrix[i, j]
+        # A cost that missed its tolerance would break triangles too, and is reported already.
+        if symmetric and not (self._misses or self.L._flat or self.L.dim == 1):
+            self._mend_triangles(matrix)
         return matrix
+
+    def _mend_triangles(self, matrix: Array) -> None:
+        """Solve again, by way of a third point, each pair that the point joins more cheaply."""
+        for passes_left in range(MENDING_PASSES, -1, -1):
+            i, j, k, bound = shortcuts(matrix, max(self.tol, LEAST_ERROR))
+            if len(i) == 0 or passes_left == 0:
+                break
+            each, t = np.arange(len(i)), np.linspace(0, 1, LEG_CORNERS)
+            first, second = (
+                replace(self).geodesics(*leg).path(t, "arclength") for leg in ((i, k), (k, j))
+            )
+            route = np.hstack([first[:, 1:], second[:, 1:-1]]) - self.L._origin
+            found = replace(self, X=self.X[i], Y=self.X[j], initial=route).geodesics(each, each)
+            cost = np.where(found.converged, np.minimum(found.cost, matrix[i, j]), matrix[i, j])
+            matrix[i, j] = matrix[j, i] = cost
+        if len(i):
+            status = np.full(len(i), Status.UNRESOLVED)
+            self._misses.append(Misses(i, j, 1 - bound / matrix[i, j], status, matrix[i, j]))
 
     def submatrix(self, rows: Indices, columns: Indices) -> Array:
         """Those between some of the points, routed at their own scale."""

@@ -3,6 +3,7 @@
 The solver works in them, so neither the units of an axis nor a shear can change what it does.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ot_action.lagrangians.metric import DirectionalMetric, MetricLagrangian, si
 
 # A contrast is the ratio of a matrix's largest eigenvalue to its smallest.
 MILD = 4  # the solver's Euclidean sense of direction is good enough up to this contrast
+COARSE_DIM = 3  # here the graph is too coarse to rank routes, whatever the contrast
 BALANCED = 1.2  # contrast of the mean, at which further passes would gain nothing
 PASSES = 20  # a constant metric needs one, and most others a few
 PROBES, FINAL_PROBES = 200, 2000  # for a mean; and to notice a small region of high contrast
@@ -45,25 +47,30 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
     if not isinstance(L, MetricLagrangian) or L.dim == 1:
         return Chart(L)
     points = np.vstack([X, Y] if L._skeleton is None else [L._skeleton.points])
+    shapes, axes = partial(_shapes, L, points), np.eye(L.dim)
     with np.errstate(all="ignore"):
-        shapes = partial(_shapes, L, points)
-        axes = np.eye(L.dim)
-        if _contrast(shapes(axes, FINAL_PROBES)) <= MILD:
+        if (contrast := _contrast(shapes(axes, FINAL_PROBES))) > MILD:
+            axes = _balance(shapes, axes)
+            contrast = _contrast(shapes(axes, FINAL_PROBES))
+        elif L.dim != COARSE_DIM:
             return Chart(L)
-        for _ in range(PASSES):
-            values, vectors = np.linalg.eigh(_mean(shapes(axes, PROBES)))
-            if not BALANCED * values[0] < values[-1] or values[0] <= 0:
-                break
-            values /= np.exp(np.log(values).mean())
-            axes = vectors / np.sqrt(values) @ vectors.T @ axes
-        kind = (
-            DirectionalMetric if _contrast(shapes(axes, FINAL_PROBES)) > MILD else MetricLagrangian
-        )
+    kind = DirectionalMetric if contrast > MILD or L.dim == COARSE_DIM else MetricLagrangian
     key, chart = L._cache.get("chart", (None, None))
     if key != (kind, *axes.flat):  # or else its graph is kept
         chart = Chart(L._seen_through(axes, kind), axes)
         L._cache["chart"] = (kind, *axes.flat), chart
     return chart
+
+
+def _balance(shapes: Callable[[Array, int], Array], axes: Array) -> Array:
+    """The axes in which the mean shape is round. They set the region that it is the mean over."""
+    for _ in range(PASSES):
+        values, vectors = np.linalg.eigh(_mean(shapes(axes, PROBES)))
+        if not 0 < BALANCED * values[0] < values[-1]:
+            break
+        values /= np.exp(np.log(values).mean())
+        axes = vectors / np.sqrt(values) @ vectors.T @ axes
+    return axes
 
 
 def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
@@ -76,7 +83,8 @@ def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Arra
     probes = (centre + half * (2 * lattice(count, L.dim) - 1)) @ axes
     G = axes @ L._metric(np.vstack([probes, points[:: 1 + 4 * len(points) // count]])) @ axes.T
     G /= size_of(G)[:, None, None] ** 2
-    return G[np.isfinite(G).all(axis=(1, 2))]
+    usable = np.isfinite(G).all(axis=(1, 2))
+    return G[usable] if usable.any() else np.eye(L.dim)[None]
 
 
 def _mean(shapes: Array) -> Array:

@@ -75,7 +75,10 @@ def tighten(metric: Field, pair: Indices, lines: Paths | Array, cut: int = 0) ->
         lines = lines.sample(lines.speeds(), np.linspace(0, 1, KEPT + 1))
     segments, parts = SEGMENTS[cut], []
     for group in np.array_split(lines, 1 + len(lines) * segments // AT_ONCE):
-        start, damping = _strings.evened(metric, group, segments), FINE_DAMPING if cut else COARSE_DAMPING
+        start, damping = (
+            _strings.evened(metric, group, segments),
+            FINE_DAMPING if cut else COARSE_DAMPING,
+        )
         corners = start.copy()
         gain = _strings.pull(metric, corners, damping, wary=False)
         length, misfit = _strings.check(metric, corners)

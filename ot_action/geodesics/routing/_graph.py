@@ -57,6 +57,7 @@ class Graph:
         else:
             waypoints = _waypoints.among_samples(guide, 0.0, self._slowness.at)
         self.points, radius, self.width, self._linking, self._fills_space, bridges = waypoints
+        self.fills_volume = self._linking is _waypoints.FILLING[3]
         spacing = np.maximum(radius / self.width, _waypoints.SPACING)
         self.allowance = np.clip(ALLOWANCE * spacing**2, self._linking.least_allowance, 1)
         if len(self.points):

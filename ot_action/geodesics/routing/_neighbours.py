@@ -6,27 +6,38 @@ import scipy
 from ot_action._arrays import Array, Indices, Mask
 
 NEIGHBOURS = 4  # of a pair, so that it has some on each side of a change of route
-NEAR = 0.4  # of a route's extent: how far a neighbour's two ends may lie from its own, together
+ROUGHLY = 1.0  # a neighbour may be this much further than the true nearest, which is far quicker
+NEAR = 0.3  # of a route's extent: how far a neighbour's ends may lie from its own
 OTHER_WAY = 0.08  # of that extent, beyond what the ends explain, between routes that differ
 PASSES = 4  # a better route spreads by one neighbour in each
 
 
-def borrow(corners: Array, lends: Mask) -> tuple[Indices, Array]:
-    """The pairs with a neighbour that `lends` and goes another way; that way, for their ends.
+def lenders(corners: Array, lends: Mask) -> tuple[Indices, Indices]:
+    """Pairs, rising, and for each a neighbour that `lends` and goes another way.
 
-    `corners` (n, k, d) lie evenly along each pair's best route, its ends included.
+    A few `corners` (n, k, d) lie evenly along each pair's best route, its ends included.
     """
-    n, count, _ = corners.shape
-    ends = corners[:, [0, -1]].reshape(n, -1)
-    near = scipy.spatial.KDTree(ends).query(ends, range(1, min(NEIGHBOURS + 1, n) + 1))[1]
-    pair, column = np.nonzero(lends[near])
-    lender, t = near[pair, column], np.linspace(0, 1, count)[:, None]
-    gaps = corners[pair] - corners[lender]
-    shift = (1 - t) * gaps[:, :1] + t * gaps[:, -1:]
-    apart = np.linalg.norm(gaps[:, [0, -1]], axis=2).sum(axis=1)
-    extent = np.linalg.norm(np.diff(corners, axis=1), axis=2).sum(axis=1)[pair]
-    strays = np.linalg.norm(gaps - shift, axis=2).max(axis=1) > OTHER_WAY * extent + apart / 2
-    wanted = strays & (apart < NEAR * extent)
-    borrowed = corners[lender[wanted]] + shift[wanted]
-    borrowed[:, [0, -1]] = corners[pair[wanted]][:, [0, -1]]
-    return pair[wanted], borrowed
+    ends = corners[:, [0, -1]].reshape(len(corners), -1)
+    tree, count = scipy.spatial.KDTree(ends), min(NEIGHBOURS + 1, len(ends))
+    apart, near = tree.query(ends, range(1, count + 1), eps=ROUGHLY)
+    extent = _norm(np.diff(corners, axis=1)).sum(axis=1)
+    pair, column = np.nonzero(lends[near] & (apart > 0) & (apart < NEAR * extent[:, None]))
+    lender, bows = near[pair, column], (corners - _chords(corners))[:, 1:-1]
+    strays = _norm(bows[pair] - bows[lender]).max(axis=1)
+    differs = strays > OTHER_WAY * extent[pair] + apart[pair, column] / 2
+    return pair[differs], lender[differs]
+
+
+def moved(corners: Array, x: Array, y: Array) -> Array:
+    """The same routes, sheared so that they run from `x` to `y`."""
+    ends = np.stack([x, y], axis=1)
+    return corners - _chords(corners) + _chords(ends, corners.shape[1])
+
+
+def _chords(corners: Array, count: int | None = None) -> Array:
+    t = np.linspace(0, 1, count or corners.shape[1])[:, None]
+    return (1 - t) * corners[:, :1] + t * corners[:, -1:]
+
+
+def _norm(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("nka,nka->nk", vectors, vectors))

@@ -13,11 +13,13 @@ from ot_action.geodesics.routing._candidates import Policy, find_routes
 from ot_action.geodesics.routing._graph import Graph, graph_for
 from ot_action.geodesics.routing._routes import Routes, one_route_each
 from ot_action.geodesics.routing._search import Search
+from ot_action.geodesics.routing._spread import spread_routes
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.lagrangians.metric import DirectionalMetric
 
-BORROWED_CORNERS = 32  # enough to tell which way round a path goes
+COMPARED_CORNERS, BORROWED_CORNERS = 6, 32  # enough to tell two routes apart, and to follow one
+SPREAD_IN_VOLUME = range(1, 4)  # more starts, as routes two waypoints apart look like one there
 Measure = Callable[[Array, Array], Array]  # the exact lengths from rows to rows
 
 
@@ -107,19 +109,21 @@ class GraphRouter(Router):
     has_estimator = True
     _policy = Policy()
 
-    def __init__(self, graph: Graph, L: BaseLagrangian) -> None:
+    def __init__(self, graph: Graph) -> None:
         self.graph, self.width = graph, graph.width
-        self._knows_scale = bool(L._skeleton and L._skeleton.width)  # so the graph resolves it
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
         return find_routes(self.graph, X, Y, i, j, self._policy)
 
     def borrow(self, paths: Paths, lends: Mask) -> Routes | None:
-        if self._knows_scale:
+        corners = paths.sample(paths.steady(), np.linspace(0, 1, COMPARED_CORNERS))
+        pair, lender = _neighbours.lenders(corners, lends)
+        if len(pair) == 0:
             return None
-        corners = paths.sample(paths.speeds(), np.linspace(0, 1, BORROWED_CORNERS))
-        pair, corners = _neighbours.borrow(corners, lends)
-        return one_route_each(corners[:, 1:-1])._replace(pair=pair) if len(pair) else None
+        lent = paths.take(lender)
+        route = lent.sample(lent.speeds(), np.linspace(0, 1, BORROWED_CORNERS))
+        route = _neighbours.moved(route, corners[pair, 0], corners[pair, -1])
+        return one_route_each(route[:, 1:-1])._replace(pair=pair)
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
         return _graph_estimator(self.graph, X, Y, needs_sketches=X.shape[1] > 2)
@@ -139,8 +143,14 @@ class TautRouter(GraphRouter):
     _policy = Policy(always_straight=True)  # it costs little to pull
 
     def __init__(self, graph: Graph, L: DensityLagrangian) -> None:
-        super().__init__(graph, L)
+        super().__init__(graph)
         self._L = L
+
+    def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
+        routes = super().routes(X, Y, i, j)
+        if not self.graph.fills_volume:
+            return routes
+        return routes.extend(spread_routes(self.graph, X[i], Y[j], SPREAD_IN_VOLUME))
 
     def shortlist(self, routes: Routes, x: Array, y: Array) -> Shortlist:
         strings = _taut.pull_taut(self._L, routes.lines(x, y), self.graph.width)
@@ -149,7 +159,7 @@ class TautRouter(GraphRouter):
         )
 
     def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array:
-        routes = self.routes(X, Y, i, j)
+        routes = super().routes(X, Y, i, j)
         strings = _taut.pull_taut(self._L, routes.lines(X[i], Y[j]), self.graph.width)
         return np.fmin.reduceat(strings.sketch, np.searchsorted(routes.pair, np.arange(len(i))))
 
@@ -218,4 +228,4 @@ def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = No
         return Router()
     if isinstance(L, DensityLagrangian) and L.dim > 2:
         return TautRouter(graph, L)
-    return GraphRouter(graph, L) if is_length else HintRouter(graph, L)
+    return GraphRouter(graph) if is_length else HintRouter(graph)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, offsets
+from ot_action._arrays import Array, Indices, offsets, take_runs
 from ot_action.geodesics._paths import Paths, polylines
 
 
@@ -19,6 +19,14 @@ class Routes(NamedTuple):
 
     def of(self, route: int) -> list[int]:
         return self.waypoints[self.first[route] : self.first[route + 1]].tolist()
+
+    def extend(self, other: "Routes") -> "Routes":
+        """For each pair, these routes and then the `other` ones, through the same `points`."""
+        pair = np.append(self.pair, other.pair)
+        order = np.argsort(pair, kind="stable")
+        first, entries = take_runs(np.append(self.first, self.first[-1] + other.first[1:]), order)
+        waypoints = np.append(self.waypoints, other.waypoints)[entries]
+        return Routes(pair[order], first, waypoints, self.points)
 
     def lines(self, x: Array, y: Array) -> Paths:
         """The routes as polylines, given each pair's ends."""

@@ -94,10 +94,12 @@ class Search:
         """Try on each pair the routes of its neighbours."""
         lends = found.least < np.inf
         for _ in range(_neighbours.PASSES):
-            before = found.least
-            pair, corners = _neighbours.borrow(found.corners[found.rank == 0, ::COMPARED], lends)
-            if len(pair):
-                found = self._add(found, tighten(self.metric, pair, corners))
+            before, corners = found.least, found.corners[found.rank == 0]
+            pair, lender = _neighbours.lenders(corners[:, ::COMPARED], lends)
+            if len(pair) == 0:
+                break
+            borrowed = _neighbours.moved(corners[lender], self.x[pair], self.y[pair])
+            found = self._add(found, tighten(self.metric, pair, borrowed))
             lends = found.least * (1 + LEAST_ERROR) < before
         return found
 

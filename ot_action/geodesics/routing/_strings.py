@@ -136,7 +136,9 @@ def _spacing(corners: Array, G: Array, lengths: Array, at_ends: Array) -> tuple[
     size, plain = size_of(G), _norm(np.diff(corners, axis=1))
     arc = np.hypot(plain, np.where(np.isfinite(lengths / size), lengths / size, plain))
     arc = np.nan_to_num(arc / arc.mean(axis=1, keepdims=True), nan=1) + LEAST_ARC
-    G = np.concatenate([at_ends[:, :1], G, at_ends[:, 1:]], axis=1).reshape(len(G), -1, G.shape[2] ** 2)
+    G = np.concatenate([at_ends[:, :1], G, at_ends[:, 1:]], axis=1).reshape(
+        len(G), -1, G.shape[2] ** 2
+    )
     scale = G[..., :: at_ends.shape[2] + 1].sum(axis=2)
     rise = np.abs(np.diff(np.log(scale), axis=1)) / 2 + _norm(np.diff(G / scale[..., None], axis=1))
     rise = LEAST_RISE * arc + (rise[:, 1:] + rise[:, :-1]) / 2

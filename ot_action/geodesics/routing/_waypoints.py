@@ -15,6 +15,7 @@ MAX_FILLED_DIM = 3  # above this, space is too large to fill with waypoints
 SPACING = 0.7  # between waypoints, in widths, so that every valley gets some
 # The graph's tables grow as the square of these. Samples get fewest, as their edges cost most.
 MAX_ON_SKELETON, MAX_IN_BOX, MAX_AMONG_SAMPLES = 4000, 2500, 1200
+FEW_IN_PLANE, CLOSER = 300, 0.6  # so few cost nothing to crowd, which tells close routes apart
 OVERSUPPLY, MAX_POOL = 4, 20_000  # candidates to thin, so that a choice is left but stays cheap
 SPARSEST, NATS_PER_SPACING = 3, 3  # a dear place is seldom crossed, and so gets fewer waypoints
 LEAST_GROWTH = 1.05  # of the radii when too many are left, so that thinning ends soon
@@ -81,6 +82,9 @@ def around_skeleton(skeleton: Skeleton, log_slowness: LogSlowness) -> Waypoints:
     typical = np.quantile(log_slowness(centre + seeds @ axes), TYPICAL_ON_SKELETON, method="lower")
     radius = SPACING * width * _sparsity(level, typical)
     kept, growth = _thin(pool, level, radius, rank, MAX_ON_SKELETON)
+    if rank == 2 and len(kept) < FEW_IN_PLANE:
+        radius *= CLOSER
+        kept, growth = _thin(pool, level, radius, rank, MAX_ON_SKELETON)
     fills_space = rank > 1 or points.shape[1] == 1
     return Waypoints(pool[kept], growth * radius[kept], width, FILLING[rank], fills_space)
 
