@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array, Indices, Mask
+from ot_action._arrays import Array, Indices, Mask, lattice
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing import _neighbours, _taut
 from ot_action.geodesics.routing._candidates import Policy, find_routes
@@ -20,6 +20,8 @@ from ot_action.lagrangians.metric import DirectionalMetric
 
 COMPARED_CORNERS, BORROWED_CORNERS = 6, 32  # enough to tell two routes apart, and to follow one
 SPREAD_IN_VOLUME = range(1, 4)  # more starts, as routes two waypoints apart look like one there
+PROBED_PAIRS, USEFUL_EXCESS = 100, 1.4  # screening can allow for a graph that is off by this factor
+SKETCHES_AT_ONCE = 2000  # which bounds the memory of their strings
 Measure = Callable[[Array, Array], Array]  # the exact lengths from rows to rows
 
 
@@ -179,8 +181,24 @@ class SearchRouter(Router):
         return Search(self._graph, self._metric, X[i], Y[j]).sketches()
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        """The graph's lengths if they prove to be of some use, and otherwise sketches."""
         assert self._graph
-        return _graph_estimator(self._graph, X, Y, needs_sketches=True)
+        i, j = (lattice(PROBED_PAIRS, 2) * [len(X), len(Y)]).astype(np.int64).T
+        probed = _graph_estimator(self._graph, X[i], Y[j], needs_sketches=True).lengths(slice(None))
+        with np.errstate(all="ignore"):
+            excess = np.diag(probed) / self.sketches(X, Y, i, j)
+        if not (excess[np.isfinite(excess)] > USEFUL_EXCESS).any():
+            return _graph_estimator(self._graph, X, Y, needs_sketches=True)
+
+        def lengths(rows: slice) -> Array:
+            # Column by column, so that the pairs of a part are neighbours.
+            j, i = np.indices((len(Y), len(X[rows]))).reshape(2, -1)
+            parts = np.array_split(np.arange(len(i)), 1 + len(i) // SKETCHES_AT_ONCE)
+            with np.errstate(all="ignore"):
+                found = [self.sketches(X[rows], Y, i[part], j[part]) for part in parts]
+            return np.concatenate(found).reshape(len(Y), -1).T
+
+        return Estimator(lengths, (np.zeros(len(X)), np.zeros(len(Y))), False)
 
 
 class GivenStringRouter(GivenRouter):
