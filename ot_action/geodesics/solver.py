@@ -24,7 +24,7 @@ from ot_action.lagrangians.charts import chart_for
 MAX_ORDER = 8192  # a thousand pieces; a path that needs more has a fault that order will not mend
 CHUNK_WORK = 4e6  # enough to hide Python's overhead, in under a second or so
 JET_WORK, SYSTEM_WORK = 100, 4  # of a node, times d^2 and d^3, in terms of a density's sum
-FEWEST_IN_CHUNK, MOST_IN_CHUNK = 2, 2048  # pairs; more would only cost memory
+FEWEST_IN_CHUNK = 2  # pairs, however dear they are
 WORTH_SHARING = 256  # pairs, however cheap they are
 CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
 TILE = 24  # rows of a matrix that share their route searches within a chunk
@@ -58,7 +58,7 @@ class Solver:
         self.router, self._misses = router_for(chart.L, *self.clouds, initial), list[Misses]()
         dim = self.L.dim
         chunk = CHUNK_WORK / (self.L._terms * dim + JET_WORK * dim**2 + SYSTEM_WORK * dim**3)
-        self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, MOST_IN_CHUNK))
+        self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, self.router.most_pairs))
 
     def costs(self, i: Indices, j: Indices) -> Array:
         """The costs from ``X[i]`` to ``Y[j]``."""

@@ -11,9 +11,8 @@ import numpy as np
 
 from ot_action._arrays import Array, lattice
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.lagrangians.metric import DirectionalMetric, MetricLagrangian, size_of
+from ot_action.lagrangians.metric import DirectionalMetric, MetricLagrangian, contrast_of, size_of
 
-# A contrast is the ratio of a matrix's largest eigenvalue to its smallest.
 MILD = 4  # the solver's Euclidean sense of direction is good enough up to this contrast
 COARSE_DIM = 3  # here the graph is too coarse to rank routes, whatever the contrast
 BALANCED = 1.2  # contrast of the mean, at which further passes would gain nothing
@@ -49,9 +48,9 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
     points = np.vstack([X, Y] if L._skeleton is None else [L._skeleton.points])
     shapes, axes = partial(_shapes, L, points), np.eye(L.dim)
     with np.errstate(all="ignore"):
-        if (contrast := _contrast(shapes(axes, FINAL_PROBES))) > MILD:
+        if (contrast := contrast_of(shapes(axes, FINAL_PROBES)).max()) > MILD:
             axes = _balance(shapes, axes)
-            contrast = _contrast(shapes(axes, FINAL_PROBES))
+            contrast = contrast_of(shapes(axes, FINAL_PROBES)).max()
         elif L.dim != COARSE_DIM:
             return Chart(L)
     kind = DirectionalMetric if contrast > MILD or L.dim == COARSE_DIM else MetricLagrangian
@@ -91,8 +90,3 @@ def _mean(shapes: Array) -> Array:
     """With the most extreme scaled down, so that a pole of the coordinates cannot set it."""
     traces = np.trace(shapes, axis1=1, axis2=2)
     return np.einsum("n,nab->ab", np.minimum(np.quantile(traces, TYPICAL) / traces, 1), shapes)
-
-
-def _contrast(shapes: Array) -> float:
-    values = np.linalg.eigvalsh(shapes)
-    return float(np.nanmax(values[:, -1] / values[:, 0], initial=1))

@@ -142,8 +142,20 @@ def size_of(G: Array) -> Array:
     return np.sqrt(np.cbrt(a) * np.cbrt(d) * np.cbrt(f))
 
 
+def contrast_of(G: Array) -> Array:
+    """The ratio of the largest eigenvalue to the smallest, for those metrics that are defined."""
+    values = np.linalg.eigvalsh(G[np.isfinite(G).all(axis=(1, 2))])
+    values = values[values[:, 0] > 0]
+    return values[:, -1] / values[:, 0] if len(values) else np.ones(1)
+
+
 def _pulled_back(field: Field, axes: Array, points: Array) -> Array:
-    tensor = field(points @ axes)
+    tensor, dim = field(points @ axes), len(axes)
+    if tensor.ndim == 3 and dim <= 3:  # one product for both indices, several times faster
+        return (
+            tensor.reshape(-1, dim * dim)
+            @ np.einsum("ab,cd->bdac", axes, axes).reshape(dim * dim, -1)
+        ).reshape(tensor.shape)
     for _ in range(tensor.ndim - 1):  # each index comes last in its turn
-        tensor = np.moveaxis((tensor.reshape(-1, len(axes)) @ axes.T).reshape(tensor.shape), -1, 1)
+        tensor = np.moveaxis((tensor.reshape(-1, dim) @ axes.T).reshape(tensor.shape), -1, 1)
     return tensor

@@ -95,7 +95,7 @@ def resolve(metric: Field, found: Found) -> Found:
     """Merge the strings that are alike, and cut finer those that may win but are not yet clear."""
     found = _merge(metric, found)
     for cut in range(1, len(SEGMENTS)):
-        at_best = found.length * np.exp(-STALLING * found.misfit)
+        at_best = found.length * np.exp(-STALLING / cut**2 * found.misfit)
         hopeful = at_best < HOPELESS * found.least[found.pair]
         tied = found.may_win & (np.bincount(found.pair, found.may_win)[found.pair] > 2)
         unclear = (hopeful & (found.misfit > RESOLVED)) | (tied & (SEGMENTS[cut] == KEPT))

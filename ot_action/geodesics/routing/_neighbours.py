@@ -8,6 +8,7 @@ from ot_action._arrays import Array, Indices, Mask
 NEIGHBOURS = 4  # of a pair, so that it has some on each side of a change of route
 ROUGHLY = 1.0  # a neighbour may be this much further than the true nearest, which is far quicker
 NEAR = 0.3  # of a route's extent: how far a neighbour's ends may lie from its own
+CROWDED = 0.1  # of the gap between a pair's ends
 OTHER_WAY = 0.08  # of that extent, beyond what the ends explain, between routes that differ
 PASSES = 4  # a better route spreads by one neighbour in each
 
@@ -26,6 +27,13 @@ def lenders(corners: Array, lends: Mask) -> tuple[Indices, Indices]:
     strays = _norm(bows[pair] - bows[lender]).max(axis=1)
     differs = strays > OTHER_WAY * extent[pair] + apart[pair, column] / 2
     return pair[differs], lender[differs]
+
+
+def crowded(x: Array, y: Array) -> Mask:
+    """The pairs whose neighbours are all so close that any of them can search for it."""
+    ends = np.hstack([x, y])
+    apart = scipy.spatial.KDTree(ends).query(ends, [NEIGHBOURS + 1])[0][:, 0]
+    return (apart > 0) & (apart < CROWDED * np.linalg.norm(x - y, axis=1))
 
 
 def moved(corners: Array, x: Array, y: Array) -> Array:

@@ -21,7 +21,6 @@ from ot_action.lagrangians.metric import DirectionalMetric
 COMPARED_CORNERS, BORROWED_CORNERS = 6, 32  # enough to tell two routes apart, and to follow one
 SPREAD_IN_VOLUME = range(1, 4)  # more starts, as routes two waypoints apart look like one there
 PROBED_PAIRS, USEFUL_EXCESS = 100, 1.4  # screening can allow for a graph that is off by this factor
-SKETCHES_AT_ONCE = 2000  # which bounds the memory of their strings
 Measure = Callable[[Array, Array], Array]  # the exact lengths from rows to rows
 
 
@@ -46,6 +45,7 @@ class Router:
 
     width: float | None = None  # of the geometry's finest feature, if known
     has_estimator = False
+    most_pairs = 2048  # in a chunk; more would only cost memory
     sketches_per_solve = 1  # that take about the same time
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
@@ -169,7 +169,7 @@ class TautRouter(GraphRouter):
 class SearchRouter(Router):
     """For a metric that depends on direction, where the graph only suggests where to look."""
 
-    sketches_per_solve = 2
+    most_pairs, sketches_per_solve = 512, 2  # a few seconds' work
 
     def __init__(self, graph: Graph | None, L: DirectionalMetric) -> None:
         self._graph, self._metric, self.has_estimator = graph, L._metric, graph is not None
@@ -193,7 +193,7 @@ class SearchRouter(Router):
         def lengths(rows: slice) -> Array:
             # Column by column, so that the pairs of a part are neighbours.
             j, i = np.indices((len(Y), len(X[rows]))).reshape(2, -1)
-            parts = np.array_split(np.arange(len(i)), 1 + len(i) // SKETCHES_AT_ONCE)
+            parts = np.array_split(np.arange(len(i)), 1 + len(i) // (2 * self.most_pairs))
             with np.errstate(all="ignore"):
                 found = [self.sketches(X[rows], Y, i[part], j[part]) for part in parts]
             return np.concatenate(found).reshape(len(Y), -1).T

@@ -11,16 +11,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices
+from ot_action._arrays import Array, Indices, lattice
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing import _neighbours
 from ot_action.geodesics.routing._found import COMPARED, LEAST_ERROR, Found, resolve, tighten
 from ot_action.geodesics.routing._graph import Graph
 from ot_action.geodesics.routing._routes import Routes, one_route_each
 from ot_action.geodesics.routing._spread import spread_routes
-from ot_action.lagrangians.metric import Field, size_of
+from ot_action.lagrangians.metric import Field, contrast_of, size_of
 
-STARTS = 0, 7, 22, 62  # from the graph, that a pair has had after each round
+STARTS = 0, 6, 18, 36, 64  # from the graph, that a pair has had after each round
+STRONG, TYPICAL = 30, 0.95  # a contrast at which all pairs get the second round, and its quantile
+SCOUTS = 4  # in a crowd, only one pair in this many does
 SKETCH_STARTS = 3  # sketches come in crowds, so they can lean on their neighbours
 RIVAL = 1.15  # times the best length: close enough to suggest a better route still unseen
 MAX_CONTENDERS = 12  # of a pair, since each costs a solve
@@ -46,7 +48,8 @@ class Search:
             if ranks[0] == 0:
                 found = self._add(found, self._annealed(found))
             lone = (found.hits == 1) & (found.length <= RIVAL * found.least[found.pair])
-            pending = np.intersect1d(pending, found.pair[lone])
+            more = found.pair[lone] if ranks[0] else np.append(found.pair[lone], self._scouts())
+            pending = np.intersect1d(pending, more)
         # If the last round still found better, the next might have gained as much again.
         trend = np.where(found.least * (1 + 2 * LEAST_ERROR) < before, found.least / before, np.inf)
         return self._contenders(self._share(found), found.least * trend)
@@ -63,6 +66,17 @@ class Search:
     def _start(self) -> Found:
         straight = one_route_each(np.empty((len(self.x), 0, self.x.shape[1])))
         return tighten(self.metric, straight.pair, straight.lines(self.x, self.y))
+
+    def _scouts(self) -> Indices:
+        """The pairs that search widely, sign or no sign, because the graph may hide a route."""
+        each = np.arange(len(self.x))
+        if (
+            not self.graph
+            or np.quantile(contrast_of(self.metric(self.graph.points)), TYPICAL) < STRONG
+        ):
+            return each[:0]
+        is_drawn = lattice(len(each), 1)[:, 0] < 1 / SCOUTS
+        return each[is_drawn | ~_neighbours.crowded(self.x, self.y)]
 
     def _add(self, found: Found, fresh: Found) -> Found:
         return resolve(self.metric, found.extend(fresh))
