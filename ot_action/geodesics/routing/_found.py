@@ -63,9 +63,9 @@ class Found(NamedTuple):
         points = np.empty((first[-1], dim))
         for cut in np.unique(self.cut):
             rows = np.flatnonzero(self.cut == cut)
-            corners = _strings.evened(metric, self.corners[rows], SEGMENTS[cut])
-            _strings.pull(metric, corners, FINE_DAMPING, wary=True)
-            points[take_runs(first, rows)[1]] = corners[:, 1:-1].reshape(-1, dim)
+            strings = _recut(metric, self.corners[rows], SEGMENTS[cut])
+            _strings.pull(metric, strings, FINE_DAMPING, wary=True)
+            points[take_runs(first, rows)[1]] = strings.corners[:, 1:-1].reshape(-1, dim)
         return Routes(self.pair, first, np.arange(len(points)), points)
 
 
@@ -73,22 +73,31 @@ def tighten(metric: Field, pair: Indices, lines: Paths | Array, cut: int = 0) ->
     """Pull taut some polylines, or the smooth curves through some corners."""
     if isinstance(lines, Paths):
         lines = lines.sample(lines.speeds(), np.linspace(0, 1, KEPT + 1))
-    segments, parts = SEGMENTS[cut], []
-    for group in np.array_split(lines, 1 + len(lines) * segments // AT_ONCE):
-        start, damping = (
-            _strings.evened(metric, group, segments),
-            FINE_DAMPING if cut else COARSE_DAMPING,
-        )
-        corners = start.copy()
-        gain = _strings.pull(metric, corners, damping, wary=False)
-        length, misfit = _strings.check(metric, corners)
-        if (cheats := (misfit > 2 * _strings.CHEATING) & np.isfinite(length)).any():
-            again = start[cheats]
-            gain[cheats] = _strings.pull(metric, again, damping, wary=True)
-            corners[cheats], (length[cheats], misfit[cheats]) = again, _strings.check(metric, again)
-        parts.append((_strings.evened(metric, corners, KEPT), length, misfit, gain))
-    ones = np.ones(len(pair), dtype=np.int64)
+    groups = np.array_split(lines, 1 + len(lines) * SEGMENTS[cut] // AT_ONCE)
+    parts, ones = (
+        (_pull(metric, group, cut) for group in groups),
+        np.ones(len(pair), dtype=np.int64),
+    )
     return Found(pair, ones, cut * ones, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _pull(metric: Field, corners: Array, cut: int) -> tuple[Array, Array, Array, Array]:
+    """The last four fields of `Found`."""
+    start, damping = _recut(metric, corners, SEGMENTS[cut]), FINE_DAMPING if cut else COARSE_DAMPING
+    strings = start.take(np.arange(len(corners)))
+    gain = _strings.pull(metric, strings, damping)
+    length, misfit = _strings.check(metric, strings)
+    # Checking every step would double the work, so only those that cheated start again that way.
+    if len(rows := np.flatnonzero((misfit > 2 * _strings.CHEATING) & np.isfinite(length))):
+        again = start.take(rows)
+        gain[rows] = _strings.pull(metric, again, damping, wary=True)
+        length[rows], misfit[rows] = _strings.check(metric, again)
+        strings.put(rows, again)
+    return _strings.evened(strings, KEPT), length, misfit, gain
+
+
+def _recut(metric: Field, corners: Array, segments: int) -> _strings.Measured:
+    return _strings.measure(metric, _strings.evened(_strings.measure(metric, corners), segments))
 
 
 def resolve(metric: Field, found: Found) -> Found:
