@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import growth, real_data, speed, start_up
+from benchmarks import growth, real_data, routes, speed, start_up
 
 ALONE = {
     "start-up": start_up.report,
@@ -13,6 +13,7 @@ ALONE = {
     "matrix": speed.matrix,
     "ring": speed.ring_transport,
     "growth": growth.report,
+    "routes": routes.report,
 }
 WITH_DATA = {
     "blood-speed": speed.blood_transport,

@@ -20,18 +20,22 @@ NUDGE = 1e-2  # of a segment, as a scale for differences, which are one-sided an
 
 def steps(
     metric: Field, spans: Array, middle: Array, G: Array, lengths: Array, damping: Array
-) -> tuple[Array, Array]:
-    """The move of every corner, and what it should save of each string's length; 0 if undefined."""
+) -> tuple[Array, Array, Array]:
+    """The move of every corner, what it should save of each string's length, and its `model`.
+
+    A share t of the move should add ``t * model[0] + t**2 * model[1]`` to each segment's squared
+    length. ``model[2]`` is what that segment's `damping` multiplies. If undefined, nothing moves.
+    """
     n, count, dim = spans.shape
     middle, scale = middle.reshape(-1, dim), NUDGE * np.abs(spans).reshape(n, -1).max(axis=1)
     h = difference_steps(middle, scale.repeat(count)[:, None])
     nudged = np.array([metric(middle + h * axis) for axis in np.eye(dim)]).reshape(dim, *G.shape)
-    move, saving = np.empty((n, count + 1, dim)), np.empty(n)
+    move, saving, model = np.empty((n, count + 1, dim)), np.empty(n), np.zeros((3, n, count))
     parts = spans, G, nudged, h.reshape(spans.shape), lengths, damping
-    _solve(static_dim(dim), *parts, move.reshape(n, -1), saving)
+    _solve(static_dim(dim), *parts, move.reshape(n, -1), saving, model)
     lost = ~np.isfinite(saving)
     move[lost], saving[lost] = 0, 0
-    return move, saving
+    return move, saving, model
 
 
 @compiled
@@ -45,15 +49,17 @@ def _solve(
     damping: Array,
     move: Array,
     saving: Array,
+    model: Array,
 ) -> None:
-    """Write `move` (strings, corners * d) and `saving`. ``nudged[c]`` is G a step `h` along c."""
+    """Write the last three, with `move` flat for each string. ``nudged[c]`` is G at `h` along c."""
     dim = len(static) or spans.shape[2]
     band, root = np.empty((move.shape[1], 2 * dim)), np.empty((dim, dim))
-    pushed, rows = np.empty((dim, dim)), np.empty((dim, 2 * dim + 1))
+    pushed, all_rows = np.empty((dim, dim)), np.empty((spans.shape[1], dim, 2 * dim + 1))
     for i in range(len(spans)):
         band[:], move[i] = 0.0, 0.0
         for k in range(spans.shape[1]):
             # With G = R R', each of the `rows` is one of R' times the segment: in p, in q, and now.
+            rows = all_rows[k]
             for a in range(dim):
                 for c in range(dim):
                     total = 0.0
@@ -84,12 +90,21 @@ def _solve(
                 for a in range(dim):
                     move[i, k * dim + r] -= weight * rows[a, r] * rows[a, -1]
                 for c in range(r + 1):
-                    total = damping[i] / 2 * G[i, k, r % dim, c % dim] * (r // dim == c // dim)
+                    total = damping[i, k] / 2 * G[i, k, r % dim, c % dim] * (r // dim == c // dim)
                     for a in range(dim):
                         total += rows[a, r] * rows[a, c]
                     band[k * dim + r, c - r + 2 * dim - 1] += weight * total
         move[i, :dim], move[i, -dim:] = 0.0, 0.0
         saving[i] = _solve_band(band[dim:-dim], move[i, dim:-dim]) / 2
+        for k in range(spans.shape[1]):
+            for a in range(dim):
+                change = 0.0
+                for r in range(2 * dim):
+                    moved, same_end = move[i, k * dim + r], (k + r // dim) * dim
+                    change += all_rows[k, a, r] * moved
+                    model[2, i, k] += move[i, same_end + a] * G[i, k, a, r % dim] * moved / 2
+                model[0, i, k] += 2 * change * all_rows[k, a, -1]
+                model[1, i, k] += change**2
 
 
 @subroutine

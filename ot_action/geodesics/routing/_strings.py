@@ -22,7 +22,8 @@ SETTLED, ROUNDING = 1e-4, 1e-10  # relative savings: too small to rank by, and t
 STILL = 3e-3  # of its extent; a string must stop moving too, since cheap directions save little
 LEAST_DAMPING = 1e-3  # some is needed to keep cheap stretches from sliding far
 MAX_DAMPING = 1e4  # a string that needs more is stuck
-GOOD, POOR, EASING, STIFFENING = 0.7, 0.2, 1 / 3, 4  # shares of the expected saving; their effect
+EASING, SETBACK, STIFFENING = 1 / 3, 1.5, 6  # on it: the least, the least on failing, the most
+GOOD, POOR = 0.7, 0.2  # shares of its promised saving, at which a step needs less damping, and more
 TRIALS, BACKTRACK = 3, 0.35  # of one step; then more damping is the better cure
 REACH = 0.15  # of its extent, that a corner may move at once: further, it could leap a barrier
 TIGHT, LOOSE = 0.4, 1.6  # a segment's share over the mean, beyond which the corners are respaced
@@ -68,25 +69,23 @@ def pull(metric: Field, strings: Measured, damping: float, *, wary: bool = False
     If `wary`, a step must not make a string worse by `check` either.
     """
     rows = np.flatnonzero(np.isfinite(strings.length))
-    gain, drag = np.ones(len(strings.G)), np.full(len(strings.G), damping)
+    gain, drag = np.ones(len(strings.G)), np.full(strings.lengths.shape, damping)
     checked = check(metric, strings)[0] if wary else None
     for _ in range(STEPS):
         if len(rows) == 0:
             break
         old = strings.take(rows)
         _even_out(metric, old)
-        step, saving, far = _limited_steps(metric, old, drag[rows])
-        new, won = _advance(metric, old, step)
+        new, saving, far, factor = _advance(metric, old, drag[rows])
         if checked is not None:
             length, misfit = check(metric, new)
             cheats = (misfit > CHEATING) & (length > checked[rows])
             new.put(np.flatnonzero(cheats), old.take(cheats))
-            checked[rows[~cheats]], won[cheats] = length[~cheats], 0
+            checked[rows[~cheats]], factor[cheats] = length[~cheats], STIFFENING
         strings.put(rows, new)
-        factor = np.where(won > GOOD * saving, EASING, np.where(won > POOR * saving, 1, STIFFENING))
         gain[rows], drag[rows] = saving / old.length, np.maximum(factor * drag[rows], LEAST_DAMPING)
         moving = gain[rows] > np.where(far > STILL, ROUNDING, SETTLED)
-        rows = rows[moving & (drag[rows] < MAX_DAMPING)]
+        rows = rows[moving & (drag[rows].min(axis=1) < MAX_DAMPING)]
     return gain
 
 
@@ -128,27 +127,30 @@ def _even_out(metric: Field, strings: Measured) -> None:
     strings.put(rows[defined], fresh.take(defined))
 
 
-def _limited_steps(metric: Field, strings: Measured, damping: Array) -> tuple[Array, Array, Array]:
-    """Each step, what it should save, and how far it would go unchecked, in extents."""
-    corners, G, lengths, _ = strings
-    spans = np.diff(corners, axis=1)
-    move, saving = steps(metric, spans, corners[:, :-1] + spans / 2, G, lengths, damping)
+def _advance(metric: Field, old: Measured, damping: Array) -> tuple[Measured, Array, Array, Array]:
+    """One step: the strings after it, its promised saving, its size, and a factor on `damping`."""
+    spans, before = np.diff(old.corners, axis=1), old.length
+    middle = old.corners[:, :-1] + spans / 2
+    move, saving, model = steps(metric, spans, middle, old.G, old.lengths, damping)
     far = _norm(move).max(axis=1) / (_norm(spans).sum(axis=1) + TINY)
-    fraction = 1 / np.maximum(far / REACH, 1)
-    return move * fraction[:, None, None], saving * fraction * (2 - fraction), far
+    t = 1 / np.maximum(far / REACH, 1)[:, None]
+    move, saving = t[..., None] * move, saving * (t * (2 - t))[:, 0]
+    new = measure(metric, old.corners + move, old.at_ends)
 
+    # A narrow valley needs damping that would stall the rest, so each segment gets its own.
+    excess = new.lengths**2 - old.lengths**2 - t * model[0] - t**2 * model[1]
+    needed = np.nan_to_num(excess / (t**2 * model[2] * damping), nan=STIFFENING)
+    won = ((before - new.length) / saving)[:, None]
+    most = np.where(won > GOOD, EASING, np.where(won > POOR, 1, STIFFENING))
+    factor = np.clip(needed, np.where(won > 0, EASING, SETBACK), most)
 
-def _advance(metric: Field, old: Measured, step: Array) -> tuple[Measured, Array]:
-    """The strings, moved by as much of `step` as shortens them; what all of it would save."""
-    new, before = measure(metric, old.corners + step, old.at_ends), old.length
-    won = before - new.length
-    rows = np.flatnonzero(~(won > 0))
+    rows = np.flatnonzero(~(won[:, 0] > 0))
     for trial in range(1, TRIALS):
-        corners = old.corners[rows] + BACKTRACK**trial * step[rows]
+        corners = old.corners[rows] + BACKTRACK**trial * move[rows]
         new.put(rows, again := measure(metric, corners, old.at_ends[rows]))
         rows = rows[~(again.length < before[rows])]
     new.put(rows, old.take(rows))
-    return new, won
+    return new, saving, far, factor
 
 
 def _at(metric: Field, points: Array) -> Array:
