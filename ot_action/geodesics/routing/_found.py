@@ -1,5 +1,6 @@
 """The strings that a search has pulled taut: merging them, and cutting the likely ones finer."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ COMPARED = 4  # stride through those corners
 RESOLVED = 1e-2  # misfit at which a string is good enough to rank, and for Newton's method
 COARSE_DAMPING, FINE_DAMPING = 0.3, 0.03  # a string that is cut finer is nearly taut already
 HOPELESS = 1.5  # times the best length: too long to be worth more work
-STALLING = 8  # times its misfit: what a string may have left to gain, in the log, once cut finer
+LOST, EASED_CONTRAST = 0.1, 100  # a misfit at which a string starts again, and under what contrast
 LEAST_ERROR, MOST_ERROR = 5e-3, 0.2  # of a length; a slow descent may pass for its end
 SLOW_DESCENT = 10  # steps like the next, that a string may still have ahead
 AT_ONCE = 40_000  # segments, so that their arrays stay in cache
@@ -63,9 +64,12 @@ class Found(NamedTuple):
         points = np.empty((first[-1], dim))
         for cut in np.unique(self.cut):
             rows = np.flatnonzero(self.cut == cut)
-            strings = _recut(metric, self.corners[rows], SEGMENTS[cut])
-            _strings.pull(metric, strings, FINE_DAMPING, wary=True)
-            points[take_runs(first, rows)[1]] = strings.corners[:, 1:-1].reshape(-1, dim)
+            strings = _recut(metric, _strings.measure(metric, self.corners[rows]), cut)
+            before = strings.corners.copy()
+            _strings.pull(metric, strings, FINE_DAMPING)
+            spoilt = _strings.check(metric, strings)[0] > self.length[rows] * (1 + LEAST_ERROR)
+            corners = np.where(spoilt[:, None, None], before, strings.corners)
+            points[take_runs(first, rows)[1]] = corners[:, 1:-1].reshape(-1, dim)
         return Routes(self.pair, first, np.arange(len(points)), points)
 
 
@@ -73,38 +77,45 @@ def tighten(metric: Field, pair: Indices, lines: Paths | Array, cut: int = 0) ->
     """Pull taut some polylines, or the smooth curves through some corners."""
     if isinstance(lines, Paths):
         lines = lines.sample(lines.speeds(), np.linspace(0, 1, KEPT + 1))
-    groups = np.array_split(lines, 1 + len(lines) * SEGMENTS[cut] // AT_ONCE)
-    parts, ones = (
-        (_pull(metric, group, cut) for group in groups),
-        np.ones(len(pair), dtype=np.int64),
-    )
-    return Found(pair, ones, cut * ones, *map(np.concatenate, zip(*parts, strict=True)))
+    found, lost = _pull(metric, pair, lines, cut)
+    if lost.any():
+        eased = _pull(partial(_eased, metric), pair[lost], lines[lost], 1)[0]
+        again = _pull(metric, pair[lost], eased.corners, max(cut, SEGMENTS.index(KEPT)))[0]
+        better = again.length < found.length[lost]
+        for old, new in zip(found, again, strict=True):
+            old[np.flatnonzero(lost)[better]] = new[better]
+    return found
 
 
-def _pull(metric: Field, corners: Array, cut: int) -> tuple[Array, Array, Array, Array]:
-    """The last four fields of `Found`."""
-    start, damping = _recut(metric, corners, SEGMENTS[cut]), FINE_DAMPING if cut else COARSE_DAMPING
-    strings = start.take(np.arange(len(corners)))
-    gain = _strings.pull(metric, strings, damping)
-    length, misfit = _strings.check(metric, strings)
-    # Checking every step would double the work, so only those that cheated start again that way.
-    if len(rows := np.flatnonzero((misfit > 2 * _strings.CHEATING) & np.isfinite(length))):
-        again = start.take(rows)
-        gain[rows] = _strings.pull(metric, again, damping, wary=True)
-        length[rows], misfit[rows] = _strings.check(metric, again)
-        strings.put(rows, again)
-    return _strings.evened(strings, KEPT), length, misfit, gain
+def _eased(metric: Field, points: Array) -> Array:
+    """Under this, no direction is so cheap that a string gains by zigzagging across a feature."""
+    G = metric(points)
+    return G + np.trace(G, axis1=1, axis2=2)[:, None, None] * np.eye(G.shape[1]) / EASED_CONTRAST
 
 
-def _recut(metric: Field, corners: Array, segments: int) -> _strings.Measured:
-    return _strings.measure(metric, _strings.evened(_strings.measure(metric, corners), segments))
+def _pull(metric: Field, pair: Indices, corners: Array, cut: int) -> tuple[Found, Mask]:
+    """The strings, and which of them lost their way by leaping what they could not resolve."""
+    parts, ones = [], np.ones(len(pair), dtype=np.int64)
+    for group in np.array_split(corners, 1 + len(corners) * SEGMENTS[cut] // AT_ONCE):
+        start = _strings.measure(metric, group)
+        strings = _recut(metric, start, cut)
+        gain = _strings.pull(metric, strings, FINE_DAMPING if cut else COARSE_DAMPING)
+        length, misfit = _strings.check(metric, strings)
+        lost = (length < np.inf) & ((misfit > LOST) | (length > HOPELESS * start.length))
+        parts.append((_strings.evened(strings, KEPT), length, misfit, gain, lost))
+    *fields, lost = map(np.concatenate, zip(*parts, strict=True))
+    return Found(pair.copy(), ones, cut * ones, *fields), lost
+
+
+def _recut(metric: Field, strings: _strings.Measured, cut: int) -> _strings.Measured:
+    return _strings.measure(metric, _strings.evened(strings, SEGMENTS[cut]), strings.at_ends)
 
 
 def resolve(metric: Field, found: Found) -> Found:
     """Merge the strings that are alike, and cut finer those that may win but are not yet clear."""
     found = _merge(metric, found)
     for cut in range(1, len(SEGMENTS)):
-        at_best = found.length * np.exp(-STALLING / cut**2 * found.misfit)
+        at_best = found.length * (1 - np.minimum(2 * found.misfit, 0.5))
         hopeful = at_best < HOPELESS * found.least[found.pair]
         tied = found.may_win & (np.bincount(found.pair, found.may_win)[found.pair] > 2)
         unclear = (hopeful & (found.misfit > RESOLVED)) | (tied & (SEGMENTS[cut] == KEPT))

@@ -27,7 +27,6 @@ GOOD, POOR = 0.7, 0.2  # shares of its promised saving, at which a step needs le
 TRIALS, BACKTRACK = 3, 0.35  # of one step; then more damping is the better cure
 REACH = 0.15  # of its extent, that a corner may move at once: further, it could leap a barrier
 TIGHT, LOOSE = 0.4, 1.6  # a segment's share over the mean, beyond which the corners are respaced
-CHEATING = 0.05  # misfit beyond which a string may be shortening itself by leaping features
 MERGED = 0.04  # of their extent, between two strings that will end on one path
 
 
@@ -63,25 +62,16 @@ def evened(strings: Measured, segments: int) -> Array:
     return respace(strings.corners, *spacing(*strings), segments)
 
 
-def pull(metric: Field, strings: Measured, damping: float, *, wary: bool = False) -> Array:
-    """Shorten `strings` in place; the share of its length that each one's last step promised.
-
-    If `wary`, a step must not make a string worse by `check` either.
-    """
+def pull(metric: Field, strings: Measured, damping: float) -> Array:
+    """Shorten `strings` in place; the share of its length that each one's last step promised."""
     rows = np.flatnonzero(np.isfinite(strings.length))
     gain, drag = np.ones(len(strings.G)), np.full(strings.lengths.shape, damping)
-    checked = check(metric, strings)[0] if wary else None
     for _ in range(STEPS):
         if len(rows) == 0:
             break
         old = strings.take(rows)
         _even_out(metric, old)
         new, saving, far, factor = _advance(metric, old, drag[rows])
-        if checked is not None:
-            length, misfit = check(metric, new)
-            cheats = (misfit > CHEATING) & (length > checked[rows])
-            new.put(np.flatnonzero(cheats), old.take(cheats))
-            checked[rows[~cheats]], factor[cheats] = length[~cheats], STIFFENING
         strings.put(rows, new)
         gain[rows], drag[rows] = saving / old.length, np.maximum(factor * drag[rows], LEAST_DAMPING)
         moving = gain[rows] > np.where(far > STILL, ROUNDING, SETTLED)
