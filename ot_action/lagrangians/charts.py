@@ -17,8 +17,8 @@ MILD = 4  # the solver's Euclidean sense of direction is good enough up to this 
 COARSE_DIM = 3  # here the graph is too coarse to rank routes, whatever the contrast
 BALANCED = 1.2  # contrast of the mean, at which further passes would gain nothing
 PASSES = 20  # a constant metric needs one, and most others a few
-PROBES, FINAL_PROBES = 200, 2000  # for a mean; and to notice a small region of high contrast
-TYPICAL = 0.9  # quantile of the probes, above which one counts as extreme
+PROBES, FINAL_PROBES = 500, 2000  # for a mean; and to notice a small region of high contrast
+TYPICAL = 0.99  # quantile of the probes, above which one counts as extreme
 MARGIN = 0.7  # half the side of the cube that is probed, in extents of the points
 
 

@@ -17,6 +17,7 @@ COMPARED = 4  # stride through those corners
 RESOLVED = 1e-2  # misfit at which a string is good enough to rank, and for Newton's method
 COARSE_DAMPING, FINE_DAMPING = 0.3, 0.03  # a string that is cut finer is nearly taut already
 HOPELESS = 1.5  # times the best length: too long to be worth more work
+ASTRAY = 1.5  # times its start, beyond which a string has not been pulled but tangled
 LOST, EASED_CONTRAST = 0.1, 100  # a misfit at which a string starts again, and under what contrast
 LEAST_ERROR, MOST_ERROR = 5e-3, 0.2  # of a length; a slow descent may pass for its end
 SLOW_DESCENT = 10  # steps like the next, that a string may still have ahead
@@ -55,6 +56,10 @@ class Found(NamedTuple):
     def take(self, rows: Indices | Mask) -> "Found":
         return Found._make(field[rows] for field in self)
 
+    def put(self, rows: Indices, other: "Found") -> None:
+        for mine, theirs in zip(self, other, strict=True):
+            mine[rows] = theirs
+
     def extend(self, other: "Found") -> "Found":
         return Found._make(map(np.concatenate, zip(self, other, strict=True)))
 
@@ -82,8 +87,7 @@ def tighten(metric: Field, pair: Indices, lines: Paths | Array, cut: int = 0) ->
         eased = _pull(partial(_eased, metric), pair[lost], lines[lost], 1)[0]
         again = _pull(metric, pair[lost], eased.corners, max(cut, SEGMENTS.index(KEPT)))[0]
         better = again.length < found.length[lost]
-        for old, new in zip(found, again, strict=True):
-            old[np.flatnonzero(lost)[better]] = new[better]
+        found.put(np.flatnonzero(lost)[better], again.take(better))
     return found
 
 
@@ -101,7 +105,7 @@ def _pull(metric: Field, pair: Indices, corners: Array, cut: int) -> tuple[Found
         strings = _recut(metric, start, cut)
         gain = _strings.pull(metric, strings, FINE_DAMPING if cut else COARSE_DAMPING)
         length, misfit = _strings.check(metric, strings)
-        lost = (length < np.inf) & ((misfit > LOST) | (length > HOPELESS * start.length))
+        lost = (length < np.inf) & ((misfit > LOST) | (length > ASTRAY * start.length))
         parts.append((_strings.evened(strings, KEPT), length, misfit, gain, lost))
     *fields, lost = map(np.concatenate, zip(*parts, strict=True))
     return Found(pair.copy(), ones, cut * ones, *fields), lost
@@ -115,13 +119,16 @@ def resolve(metric: Field, found: Found) -> Found:
     """Merge the strings that are alike, and cut finer those that may win but are not yet clear."""
     found = _merge(metric, found)
     for cut in range(1, len(SEGMENTS)):
-        at_best = found.length * (1 - np.minimum(2 * found.misfit, 0.5))
+        at_best = found.length * (1 - 2 * np.minimum(found.misfit, MOST_ERROR))
         hopeful = at_best < HOPELESS * found.least[found.pair]
         tied = found.may_win & (np.bincount(found.pair, found.may_win)[found.pair] > 2)
         unclear = (hopeful & (found.misfit > RESOLVED)) | (tied & (SEGMENTS[cut] == KEPT))
         if (unclear := unclear & (found.cut < cut)).any():
-            finer = tighten(metric, found.pair[unclear], found.corners[unclear], cut)
-            finer = finer._replace(hits=found.hits[unclear])
+            coarse = found.take(unclear)
+            finer = tighten(metric, coarse.pair, coarse.corners, cut)._replace(hits=coarse.hits)
+            finer.put(
+                np.flatnonzero(astray := finer.length > ASTRAY * coarse.length), coarse.take(astray)
+            )
             found = _merge(metric, found.take(~unclear).extend(finer))
     return found
 

@@ -11,10 +11,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, lattice
+from ot_action._arrays import Array, Indices, Mask, lattice
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing import _neighbours
-from ot_action.geodesics.routing._found import COMPARED, LEAST_ERROR, Found, resolve, tighten
+from ot_action.geodesics.routing._found import (
+    COMPARED,
+    LEAST_ERROR,
+    LOST,
+    MOST_ERROR,
+    Found,
+    resolve,
+    tighten,
+)
 from ot_action.geodesics.routing._graph import Graph
 from ot_action.geodesics.routing._routes import Routes, one_route_each
 from ot_action.geodesics.routing._spread import spread_routes
@@ -25,6 +33,7 @@ STRONG, TYPICAL = 30, 0.95  # a contrast at which all pairs get the second round
 SCOUTS = 4  # in a crowd, only one pair in this many does
 SKETCH_STARTS = 3  # sketches come in crowds, so they can lean on their neighbours
 RIVAL = 1.15  # times the best length: close enough to suggest a better route still unseen
+BLIND = 0.5  # share of lost starts beyond which the search is not to be trusted
 MAX_CONTENDERS = 12  # of a pair, since each costs a solve
 PAIRS_AT_ONCE = 256  # which bounds the memory of their starts
 ROOT_TWO = math.sqrt(2)  # the solver's length is that of twice the metric
@@ -52,6 +61,7 @@ class Search:
             pending = np.intersect1d(pending, more)
         # If the last round still found better, the next might have gained as much again.
         trend = np.where(found.least * (1 + 2 * LEAST_ERROR) < before, found.least / before, np.inf)
+        trend[self._is_blind(found)] = 1 - MOST_ERROR
         return self._contenders(self._share(found), found.least * trend)
 
     def routes_along(self, lines: Paths) -> Routes:
@@ -77,6 +87,17 @@ class Search:
             return each[:0]
         is_drawn = lattice(len(each), 1)[:, 0] < 1 / SCOUTS
         return each[is_drawn | ~_neighbours.crowded(self.x, self.y)]
+
+    def _is_blind(self, found: Found) -> Mask:
+        """Where most starts lost their way, so may the one that leads to the best route.
+
+        One that left the graph does not count: it met the edge of the coordinates, not a feature.
+        """
+        places = self.graph.points if self.graph else found.corners[:, 0]
+        inside = (places.min(axis=0) <= found.corners) & (found.corners <= places.max(axis=0))
+        is_lost = (found.misfit > LOST) & inside.all(axis=(1, 2))
+        lost, starts = (np.bincount(found.pair, found.hits * count) for count in (is_lost, 1))
+        return lost > BLIND * starts
 
     def _add(self, found: Found, fresh: Found) -> Found:
         return resolve(self.metric, found.extend(fresh))
