@@ -27,6 +27,7 @@ GOOD, POOR = 0.7, 0.2  # shares of its promised saving, at which a step needs le
 TRIALS, BACKTRACK = 3, 0.35  # of one step; then more damping is the better cure
 REACH = 0.15  # of its extent, that a corner may move at once: further, it could leap a barrier
 TIGHT, LOOSE = 0.4, 1.6  # a segment's share over the mean, beyond which the corners are respaced
+TANGLED = 2  # times its first length; steps that leap features, then respacing, can ratchet it up
 MERGED = 0.04  # of their extent, between two strings that will end on one path
 
 
@@ -66,11 +67,14 @@ def pull(metric: Field, strings: Measured, damping: float) -> Array:
     """Shorten `strings` in place; the share of its length that each one's last step promised."""
     rows = np.flatnonzero(np.isfinite(strings.length))
     gain, drag = np.ones(len(strings.G)), np.full(strings.lengths.shape, damping)
+    limit = TANGLED * strings.length
     for _ in range(STEPS):
-        if len(rows) == 0:
-            break
         old = strings.take(rows)
         _even_out(metric, old)
+        if (tangled := old.length > limit[rows]).any():
+            rows, old = rows[~tangled], old.take(~tangled)
+        if len(rows) == 0:
+            break
         new, saving, far, factor = _advance(metric, old, drag[rows])
         strings.put(rows, new)
         gain[rows], drag[rows] = saving / old.length, np.maximum(factor * drag[rows], LEAST_DAMPING)
