@@ -92,3 +92,16 @@ def test_a_dearer_way_round_is_not_passed_off_as_converged():
     with pytest.warns(ota.ConvergenceWarning, match="leans on the edge"):
         found = ota.geodesic(L, x, y)
     assert (found.cost < 0.99 * by_the_lane.cost).sum() >= 2
+
+
+def test_a_converged_route_does_not_hide_a_cheaper_one_that_failed():
+    """The short way round the ring runs through ripples that no mesh resolves."""
+
+    def log_density(w):
+        ripples = 0.3 * np.sin(1e6 * w[..., 0]) * (1 + np.tanh(40 * (w[..., 1] - 0.8)))
+        return RING.density.log_density(w) + ripples
+
+    L, y = ota.DensityLagrangian(ota.Density(log_density, 2)), [-1, 0.04]
+    assert ota.geodesic(L, [1, 0], y, initial=[[0.7, -0.7], [-0.7, -0.7]]).converged
+    with pytest.warns(ota.ConvergenceWarning):
+        assert not ota.geodesic(L, [1, 0], y).converged

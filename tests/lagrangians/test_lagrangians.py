@@ -132,3 +132,8 @@ def test_a_floor_bridges_zero_density():
 def test_a_lagrangian_cannot_be_changed_under_its_cached_graph():
     with pytest.raises(AttributeError):
         RING.alpha = 2
+
+
+def test_a_masked_result_is_outside_the_domain():
+    rho = ota.Density(lambda w: np.ma.log(w[..., 0]), 1)
+    assert_allclose(rho.log_density([[np.e], [-1.0]]), [1, np.nan])

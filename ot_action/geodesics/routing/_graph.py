@@ -56,13 +56,14 @@ class Graph:
             waypoints = _waypoints.in_box(centre, half, guide, self._slowness.at)
         else:
             waypoints = _waypoints.among_samples(guide, 0.0, self._slowness.at)
-        self.points, radius, self.width, self._linking, self._fills_space, bridges = waypoints
+        self.points, radius, self.width, self._linking, self._fills_space = waypoints[:5]
+        self.is_small = waypoints.is_small
         self.fills_volume = self._linking is _waypoints.FILLING[3]
         spacing = np.maximum(radius / self.width, _waypoints.SPACING)
         self.allowance = np.clip(ALLOWANCE * spacing**2, self._linking.least_allowance, 1)
         if len(self.points):
             self._ruler = Ruler(self._slowness, self.width, L._terms, self.points)
-            self._link(bridges)
+            self._link(waypoints.bridges)
         self._forget()
 
     def _link(self, bridges: Indices) -> None:

@@ -19,7 +19,8 @@ from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.lagrangians.metric import DirectionalMetric
 
 COMPARED_CORNERS, BORROWED_CORNERS = 6, 32  # enough to tell two routes apart, and to follow one
-SPREAD_IN_VOLUME = range(1, 4)  # more starts, as routes two waypoints apart look like one there
+# More starts, where waypoints are so few that two routes a couple of them apart look like one.
+SPREAD_IF_SMALL, SPREAD_IN_VOLUME = range(1, 3), range(1, 4)
 PROBED_PAIRS, USEFUL_EXCESS = 100, 1.4  # screening can allow for a graph that is off by this factor
 Measure = Callable[[Array, Array], Array]  # the exact lengths from rows to rows
 
@@ -115,7 +116,10 @@ class GraphRouter(Router):
         self.graph, self.width = graph, graph.width
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
-        return find_routes(self.graph, X, Y, i, j, self._policy)
+        routes = find_routes(self.graph, X, Y, i, j, self._policy)
+        if not self.graph.is_small:
+            return routes
+        return routes.extend(spread_routes(self.graph, X[i], Y[j], SPREAD_IF_SMALL, close=True))
 
     def borrow(self, paths: Paths, lends: Mask) -> Routes | None:
         corners = paths.sample(paths.steady(), np.linspace(0, 1, COMPARED_CORNERS))

@@ -9,13 +9,15 @@ from ot_action.geodesics.routing._graph import Graph
 from ot_action.geodesics.routing._routes import Routes
 
 DIP_BONUS = 4  # on the merit of a local minimum, which is likelier to be a new way round
+CLOSE, APART = 1.1, 1.0  # times the best length, and widths from the other routes
 REACH = 2  # times the gap between a pair's ends; further off, one place is as new as another
 
 
-def spread_routes(graph: Graph, x: Array, y: Array, ranks: range) -> Routes:
+def spread_routes(graph: Graph, x: Array, y: Array, ranks: range, *, close: bool = False) -> Routes:
     """For each pair, the routes of these `ranks` in a sequence that starts with the graph's best.
 
     Each runs through the via whose distance from the earlier routes is greatest for its length.
+    If `close`, only near ties are taken, and only if they lie apart.
     """
     (X, i), (Y, j) = (np.unique(ends, axis=0, return_inverse=True) for ends in (x, y))
     source, target, i, j = graph.access(X), graph.access(Y), i.ravel(), j.ravel()
@@ -25,10 +27,13 @@ def spread_routes(graph: Graph, x: Array, y: Array, ranks: range) -> Routes:
     merit, room = np.empty_like(total), np.tile(reach[:, None] ** 2, total.shape[1])
     vias = np.full((len(x), ranks.stop), -1, order="F")
     _weigh(total, graph.next_door, merit, vias[:, 0])
+    if close:
+        merit = (total <= CLOSE * total.min(axis=1, keepdims=True)).astype(float)
+    least = (APART * graph.width) ** 2 if close else 0.0
     for rank in range(1, ranks.stop):
         pair = np.flatnonzero(vias[:, rank - 1] >= 0)
         last = routes_through(graph, source, target, sums, pair, vias[pair, rank - 1])
-        _next_vias(*last[:4], merit, room, vias[:, rank])
+        _next_vias(*last[:4], merit, least, room, vias[:, rank])
     pair, column = np.nonzero(vias[:, ranks.start :] >= 0)
     return routes_through(graph, source, target, sums, pair, vias[pair, ranks.start + column])
 
@@ -55,12 +60,13 @@ def _next_vias(
     waypoints: Indices,
     points: Array,
     merit: Array,
+    least: float,
     room: Array,
     vias: Indices,
 ) -> None:
     """Lower `room` to the squared distance from each pair's last route, and write its next via."""
     for r in range(len(pair)):
-        p, most = pair[r], 0.0
+        p, most = pair[r], least
         for u in waypoints[first[r] : first[r + 1]]:
             for v in range(len(points) if room[p, u] else 0):
                 squared = 0.0

@@ -56,6 +56,7 @@ class Waypoints(NamedTuple):
     linking: Linking
     fills_space: bool = True  # if not, a straight line of any length may beat the graph
     bridges: Indices = np.empty((2, 0), dtype=np.int64)  # edges beside those to the nearest
+    is_small: bool = False  # so few in a plane that more starts cost little
 
 
 def around_skeleton(skeleton: Skeleton, log_slowness: LogSlowness) -> Waypoints:
@@ -82,11 +83,13 @@ def around_skeleton(skeleton: Skeleton, log_slowness: LogSlowness) -> Waypoints:
     typical = np.quantile(log_slowness(centre + seeds @ axes), TYPICAL_ON_SKELETON, method="lower")
     radius = SPACING * width * _sparsity(level, typical)
     kept, growth = _thin(pool, level, radius, rank, MAX_ON_SKELETON)
-    if rank == 2 and len(kept) < FEW_IN_PLANE:
+    if is_small := rank == 2 and len(kept) < FEW_IN_PLANE:
         radius *= CLOSER
         kept, growth = _thin(pool, level, radius, rank, MAX_ON_SKELETON)
     fills_space = rank > 1 or points.shape[1] == 1
-    return Waypoints(pool[kept], growth * radius[kept], width, FILLING[rank], fills_space)
+    return Waypoints(
+        pool[kept], growth * radius[kept], width, FILLING[rank], fills_space, is_small=is_small
+    )
 
 
 def among_samples(points: Array, width: float, log_slowness: LogSlowness) -> Waypoints:

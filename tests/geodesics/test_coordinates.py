@@ -1,0 +1,134 @@
+"""A smooth change of coordinates changes no cost, however much it favours some directions."""
+
+import math
+
+import numpy as np
+import ot
+import pytest
+from common import central_gradient
+from numpy.testing import assert_allclose
+
+import ot_action as ota
+from benchmarks.geometries import FAMILIES, problem
+
+
+def lagrangian(case):
+    return ota.MetricLagrangian(case.metric, case.x.shape[1])
+
+
+def true_costs(case, x, y):
+    return case.space.cost(case.chart.forward(x), case.chart.forward(y))
+
+
+def cheap_along(angle, contrast):
+    def metric(w):
+        u = np.stack([np.cos(angle(w)), np.sin(angle(w))], -1)
+        return np.eye(2) - (1 - 1 / contrast) * u[..., :, None] * u[..., None, :]
+
+    return ota.MetricLagrangian(metric, 2)
+
+
+def fork(width, contrast):
+    """Cheap along both diagonals, and along the thin strip where they meet."""
+    return cheap_along(lambda w: np.pi / 4 * np.tanh(w[..., 1] / width), contrast)
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("seed", "family"), list(enumerate(FAMILIES)), ids=str)
+def test_costs_survive_a_change_of_coordinates(seed, family, dim):
+    case = problem(*family, dim, 100 if (seed + dim) % 3 == 0 else 10_000, 6, seed)
+    found = ota.geodesic(lagrangian(case), case.x, case.y)
+    assert_allclose(case.errors(found), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("contrast", [100, 1000, 10_000])
+def test_a_cone_is_rounded_the_short_way_in_a_batch_and_alone(contrast):
+    L = cheap_along(lambda w: np.arctan2(w[..., 1], w[..., 0]) + np.pi / 2, contrast)
+    turn = np.radians([-179, -170, -160, 160, 175, 178])
+    targets = np.column_stack([np.cos(turn), np.sin(turn)])
+    exact = 4 * np.sin(turn / 2 / math.sqrt(contrast)) ** 2
+    assert_allclose(ota.geodesic(L, [1, 0], targets).cost, exact, rtol=1e-6)
+    assert ota.geodesic(L, [1, 0], targets[1]).cost == pytest.approx(exact[1], rel=1e-6)
+
+
+def test_a_route_may_start_backwards_to_reach_a_cheap_strip():
+    L, x, y = fork(0.1, 1000), [-1, 0.5], [11, 10]
+    by_the_strip = ota.geodesic(L, x, y, initial=[[-1.5, 0], [1, 0]]).cost
+    assert by_the_strip < 0.46 < ota.geodesic(L, x, y, initial=[[5, 5.25]]).cost
+    assert ota.geodesic(L, x, y).cost == pytest.approx(by_the_strip, rel=1e-6)
+
+
+def test_a_strip_too_thin_for_the_search_is_reported():
+    with pytest.warns(ota.ConvergenceWarning, match="could not rule out a cheaper route"):
+        assert not ota.geodesic(fork(0.003, 10_000), [-1, 2], [8.9, 10.2]).converged
+
+
+def test_a_flat_wave_with_a_squeezed_axis():
+    def metric(w):
+        J = np.zeros((*w.shape, 2))
+        J[..., 0, 0], J[..., 1, 0], J[..., 1, 1] = 0.1, -3 * np.cos(3 * w[..., 0]), 1
+        return J.mT @ J
+
+    ends = np.random.default_rng(0).uniform(-2, 2, (2, 40, 2))
+    x, y = np.stack([ends[..., 0] / 10, ends[..., 1] - np.sin(3 * ends[..., 0])], -1)
+    found = ota.geodesic(ota.MetricLagrangian(metric, 2), *ends)
+    assert_allclose(found.cost, ((x - y) ** 2).sum(1), rtol=1e-6)
+
+
+def test_units_may_differ_by_eleven_orders():
+    case, units = problem("cone", "itself", 2, 1000, 6, 1), np.array([1e-6, 1e5])
+    L = ota.MetricLagrangian(lambda w: case.metric(w * units) * np.outer(units, units), 2)
+    assert_allclose(ota.geodesic(L, case.x / units, case.y / units).cost, case.cost, rtol=1e-6)
+
+
+def test_five_dimensions_need_no_graph():
+    case = problem("plane", "wave", 5, 1000, 6, 0)
+    assert_allclose(ota.geodesic(lagrangian(case), case.x, case.y).cost, case.cost, rtol=1e-6)
+
+
+def test_paths_and_gradients_come_back_in_the_users_coordinates():
+    case = problem("cone", "shear", 2, 10_000, 6, 1)
+    found = ota.geodesic(lagrangian(case), case.x, case.y)
+    assert_allclose(found.path([0, 1]), np.stack([case.x, case.y], axis=1), atol=1e-12)
+    assert_allclose(true_costs(case, case.x, found.path(0.3)), 0.09 * case.cost, rtol=1e-4)
+    in_x = central_gradient(lambda x: true_costs(case, x, case.y), case.x, 1e-7)
+    in_y = central_gradient(lambda y: true_costs(case, case.x, y), case.y, 1e-7)
+    assert_allclose([found.grad_x, found.grad_y], [in_x, in_y], atol=1e-4 * np.abs(in_x).max())
+
+
+def test_guide_gradient_and_max_order_pass_through_the_chart():
+    case = problem("cone", "shear", 2, 10_000, 6, 1)
+    guided = ota.MetricLagrangian(
+        case.metric,
+        2,
+        gradient=lambda w: central_gradient(case.metric, w),
+        guide=np.vstack([case.x, case.y]),
+    )
+    found = ota.geodesic(guided, case.x, case.y, max_order=32, tol=1e-4)
+    assert_allclose(found.cost, case.cost, rtol=1e-4)
+    assert found.order.max() <= 32
+
+
+def test_a_path_that_leans_on_a_hole_is_not_passed_off_as_converged():
+    case = problem("plane", "wave", 2, 1000, 1, 0)
+
+    def metric(w):
+        outside = np.linalg.norm(case.chart.forward(w), axis=-1) > 0.4
+        return np.where(outside[..., None, None], case.metric(w), np.nan)
+
+    x, y = case.chart.inverse(np.array([[[-1, 0.1], [-1, 1]], [[1, 0], [1, 1]]]))
+    with pytest.warns(ota.ConvergenceWarning, match="^1 geodesic"):
+        found = ota.geodesic(ota.MetricLagrangian(metric, 2), x, y)
+    assert found.converged.tolist() == [False, True]
+    assert found.cost[1] == pytest.approx(4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("contrast", [9, 1000])
+def test_screened_transport_across_a_cone(contrast, monkeypatch):
+    monkeypatch.setattr("ot_action.transports._planner.FEW_PAIRS", 10)
+    case = problem("cone", "itself", 2, contrast, 40, 1)
+    X, Y = np.abs(case.x), -np.abs(case.y)
+    found = ota.transport(lagrangian(case), X, Y)
+    assert not found.gap_proved
+    assert found.cost == pytest.approx(ot.emd2([], [], true_costs(case, X[:, None], Y)), rel=1e-6)
