@@ -19,7 +19,10 @@ BALANCED = 1.2  # contrast of the mean, at which further passes would gain nothi
 PASSES = 20  # a constant metric needs one, and most others a few
 PROBES, FINAL_PROBES = 500, 2000  # for a mean; and to notice a small region of high contrast
 TYPICAL = 0.99  # quantile of the probes, above which one counts as extreme
-MARGIN = 0.7  # half the side of the cube that is probed, in extents of the points
+MARGIN, WIDE_MARGIN = 0.7, 3  # half the side of a cube that is probed, in extents of the points
+# Strings cannot see a stretch this many times cheaper than the rest, and the graph can. So the
+# graph keeps such a metric, up to the contrast that it can bear.
+STEEP, BEARABLE = 1e5, 50
 
 
 class Chart(NamedTuple):
@@ -53,7 +56,9 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
             contrast = contrast_of(shapes(axes, FINAL_PROBES)).max()
         elif L.dim != COARSE_DIM:
             return Chart(L)
-    kind = DirectionalMetric if contrast > MILD or L.dim == COARSE_DIM else MetricLagrangian
+        is_directional = contrast > MILD or L.dim == COARSE_DIM
+        is_directional &= contrast > BEARABLE or not _is_steep(L, np.vstack([X, Y]), axes)
+    kind = DirectionalMetric if is_directional else MetricLagrangian
     key, chart = L._cache.get("chart", (None, None))
     if key != (kind, *axes.flat):  # or else its graph is kept
         chart = Chart(L._seen_through(axes, kind), axes)
@@ -72,15 +77,23 @@ def _balance(shapes: Callable[[Array, int], Array], axes: Array) -> Array:
     return axes
 
 
+def _is_steep(L: MetricLagrangian, points: Array, axes: Array) -> bool:
+    """Whether some of the points lie deep in a tail, with far cheaper ground within reach."""
+    sizes = size_of(L._metric(_probes(points, axes, FINAL_PROBES, WIDE_MARGIN)))
+    return bool(size_of(L._metric(points)).max() > STEEP * np.fmin.reduce(sizes))
+
+
+def _probes(points: Array, axes: Array, count: int, margin: float) -> Array:
+    """Filling a cube of the chart round the points."""
+    inside = points @ np.linalg.inv(axes)
+    centre, extent = (inside.min(axis=0) + inside.max(axis=0)) / 2, np.ptp(inside, axis=0).max()
+    return (centre + margin * extent * (2 * lattice(count, len(axes)) - 1)) @ axes
+
+
 def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
     """The metric in a chart, at some of the points and round them, scaled to a size of 1."""
-    inside = points @ np.linalg.inv(axes)
-    centre, half = (
-        (inside.min(axis=0) + inside.max(axis=0)) / 2,
-        MARGIN * np.ptp(inside, axis=0).max(),
-    )
-    probes = (centre + half * (2 * lattice(count, L.dim) - 1)) @ axes
-    G = axes @ L._metric(np.vstack([probes, points[:: 1 + 4 * len(points) // count]])) @ axes.T
+    some = points[:: 1 + 4 * len(points) // count]
+    G = axes @ L._metric(np.vstack([_probes(points, axes, count, MARGIN), some])) @ axes.T
     G /= size_of(G)[:, None, None] ** 2
     usable = np.isfinite(G).all(axis=(1, 2))
     return G[usable] if usable.any() else np.eye(L.dim)[None]

@@ -12,7 +12,8 @@ from ot_action.geodesics.routing._routes import Routes
 from ot_action.lagrangians.metric import Field
 
 SEGMENTS = [SOLVE_DEGREE * pieces for pieces in (5, 10, 20, 40, 80)]  # from the first cut on
-KEPT = SEGMENTS[2]  # in which a string is stored; many ties are cut this fine, to see if they merge
+KEPT_CUT = 2  # at which a string is stored; many ties are cut this fine, to see if they merge
+KEPT = SEGMENTS[KEPT_CUT]
 COMPARED = 4  # stride through those corners
 RESOLVED = 1e-2  # misfit at which a string is good enough to rank, and for Newton's method
 COARSE_DAMPING, FINE_DAMPING = 0.3, 0.03  # a string that is cut finer is nearly taut already
@@ -85,7 +86,7 @@ def tighten(metric: Field, pair: Indices, lines: Paths | Array, cut: int = 0) ->
     found, lost = _pull(metric, pair, lines, cut)
     if lost.any():
         eased = _pull(partial(_eased, metric), pair[lost], lines[lost], 1)[0]
-        again = _pull(metric, pair[lost], eased.corners, max(cut, SEGMENTS.index(KEPT)))[0]
+        again = _pull(metric, pair[lost], eased.corners, max(cut, KEPT_CUT))[0]
         better = again.length < found.length[lost]
         found.put(np.flatnonzero(lost)[better], again.take(better))
     return found
@@ -122,13 +123,12 @@ def resolve(metric: Field, found: Found) -> Found:
         at_best = found.length * (1 - 2 * np.minimum(found.misfit, MOST_ERROR))
         hopeful = at_best < HOPELESS * found.least[found.pair]
         tied = found.may_win & (np.bincount(found.pair, found.may_win)[found.pair] > 2)
-        unclear = (hopeful & (found.misfit > RESOLVED)) | (tied & (SEGMENTS[cut] == KEPT))
+        unclear = (hopeful & (found.misfit > RESOLVED)) | (tied & (cut == KEPT_CUT))
         if (unclear := unclear & (found.cut < cut)).any():
             coarse = found.take(unclear)
             finer = tighten(metric, coarse.pair, coarse.corners, cut)._replace(hits=coarse.hits)
-            finer.put(
-                np.flatnonzero(astray := finer.length > ASTRAY * coarse.length), coarse.take(astray)
-            )
+            astray = np.flatnonzero(finer.length > ASTRAY * coarse.length)
+            finer.put(astray, coarse.take(astray))
             found = _merge(metric, found.take(~unclear).extend(finer))
     return found
 

@@ -16,6 +16,7 @@ from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing import _neighbours
 from ot_action.geodesics.routing._found import (
     COMPARED,
+    KEPT_CUT,
     LEAST_ERROR,
     LOST,
     MOST_ERROR,
@@ -66,7 +67,7 @@ class Search:
 
     def routes_along(self, lines: Paths) -> Routes:
         """One given route for each pair, pulled taut."""
-        found = resolve(self.metric, tighten(self.metric, np.arange(len(self.x)), lines))
+        found = resolve(self.metric, tighten(self.metric, np.arange(len(self.x)), lines, KEPT_CUT))
         return self._contenders(found, np.full(len(self.x), np.inf))
 
     def sketches(self) -> Array:
@@ -80,10 +81,8 @@ class Search:
     def _scouts(self) -> Indices:
         """The pairs that search widely, sign or no sign, because the graph may hide a route."""
         each = np.arange(len(self.x))
-        if (
-            not self.graph
-            or np.quantile(contrast_of(self.metric(self.graph.points)), TYPICAL) < STRONG
-        ):
+        contrast = contrast_of(self.metric(self.graph.points)) if self.graph else 1
+        if np.quantile(contrast, TYPICAL) < STRONG:
             return each[:0]
         is_drawn = lattice(len(each), 1)[:, 0] < 1 / SCOUTS
         return each[is_drawn | ~_neighbours.crowded(self.x, self.y)]
