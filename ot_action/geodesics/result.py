@@ -26,6 +26,7 @@ class Geodesic:
         The least action. Infinite, and not converged, if no admissible path was found.
     error : float or ndarray
         Estimated relative error of `cost` along the route found; usually a large overestimate.
+        If the search saw signs of a cheaper route, it is what that route might save.
         For a `Lagrangian`, whose terms may cancel, see `geodesic`.
     converged : bool or ndarray
         Whether `error` is within the tolerance.

@@ -19,7 +19,8 @@ Field = Callable[[Array], Array]  # a tensor for each row, NaN where undefined
 class MetricLagrangian(QuadraticLagrangian):
     r"""The Lagrangian :math:`L = v^\top G(w) v`, whose cost is the squared geodesic distance.
 
-    There is no factor of one half, as in Section 4 of Wang and Tabak.
+    There is no factor of one half, as in Section 4 of Wang and Tabak. The axes may have any units,
+    and the metric may depend strongly on direction; see :doc:`limits`.
 
     Parameters
     ----------
@@ -124,7 +125,7 @@ class MetricLagrangian(QuadraticLagrangian):
 
 
 class DirectionalMetric(MetricLagrangian):
-    """One that depends so much on direction, in any linear chart, that it needs other methods."""
+    """One whose routes the graph cannot rank, as it depends on direction in every linear chart."""
 
 
 def size_of(G: Array) -> Array:

@@ -9,7 +9,7 @@ from common import central_gradient
 from numpy.testing import assert_allclose
 
 import ot_action as ota
-from benchmarks.geometries import FAMILIES, problem
+from benchmarks.geometries import FAMILIES, problem, wave
 
 
 def lagrangian(case):
@@ -132,3 +132,34 @@ def test_screened_transport_across_a_cone(contrast, monkeypatch):
     found = ota.transport(lagrangian(case), X, Y)
     assert not found.gap_proved
     assert found.cost == pytest.approx(ot.emd2([], [], true_costs(case, X[:, None], Y)), rel=1e-6)
+
+
+def test_an_endpoint_deep_in_a_tail():
+    rho, (x, y) = (
+        ota.Gaussian([0, 0, 0], 1),
+        np.random.default_rng(0).normal([6, 0, 0], 0.7, (2, 3, 3)),
+    )
+    L = ota.MetricLagrangian(
+        lambda w: np.eye(3) * np.exp(-2 * rho.log_density(w))[..., None, None], 3
+    )
+    true = 2 * ota.geodesic(ota.DensityLagrangian(rho, 2), x, y).cost
+    assert_allclose(ota.geodesic(L, x, y).cost, true, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_maze_of_near_ties_is_solved_or_reported():
+    """A path may hop between the arms of a beaded spiral at any bead."""
+    t = np.linspace(0, 1, 400)[:, None]
+    beads = (0.3 + 1.7 * t) * np.hstack([np.cos(6 * np.pi * t), np.sin(6 * np.pi * t)])
+    rho, x, y = ota.KernelDensity(beads[::2], 0.07), beads[70:100:10], beads[370::10]
+    chart = wave(np.random.default_rng(0), 2, 50)
+
+    def metric(w):
+        J = chart.jacobian(w)
+        return J.mT @ J * np.exp(-rho.log_density(chart.forward(w)))[..., None, None] / 2
+
+    with pytest.warns(ota.ConvergenceWarning, match="could not rule out"):
+        found = ota.geodesic(ota.MetricLagrangian(metric, 2), chart.inverse(x), chart.inverse(y))
+    true = ota.geodesic(ota.DensityLagrangian(rho), x, y).cost
+    assert_allclose(found.cost[found.converged], true[found.converged], rtol=1e-6)
+    assert_allclose(found.cost, true, rtol=0.05)

@@ -34,6 +34,7 @@ STRONG, TYPICAL = 30, 0.95  # a contrast at which all pairs get the second round
 SCOUTS = 4  # in a crowd, only one pair in this many does
 SKETCH_STARTS = 3  # sketches come in crowds, so they can lean on their neighbours
 RIVAL = 1.15  # times the best length: close enough to suggest a better route still unseen
+RUGGED = 4  # close rivals with one start each, the best among them: more are surely unseen
 BLIND = 0.5  # share of lost starts beyond which the search is not to be trusted
 MAX_CONTENDERS = 12  # of a pair, since each costs a solve
 PAIRS_AT_ONCE = 256  # which bounds the memory of their starts
@@ -62,6 +63,9 @@ class Search:
             pending = np.intersect1d(pending, more)
         # If the last round still found better, the next might have gained as much again.
         trend = np.where(found.least * (1 + 2 * LEAST_ERROR) < before, found.least / before, np.inf)
+        rivals = np.bincount(found.pair, lone)[pending]
+        is_rugged = (found.hits[found.rank == 0][pending] == 1) & (rivals >= RUGGED)
+        trend[pending[is_rugged]] = 1 - 2 * LEAST_ERROR
         trend[self._is_blind(found)] = 1 - MOST_ERROR
         return self._contenders(self._share(found), found.least * trend)
 
