@@ -55,13 +55,15 @@ class Refined(NamedTuple):
         return self.value + np.where(missed, SAFETY * self.error, 0)
 
     def best(self, pair: Indices, tol: float) -> "Refined":
-        """Each pair's best path. It has not converged if one that failed came out cheaper."""
+        """Each pair's best path. It has not converged if one that failed is surely cheaper."""
         if len(pair) == pair.max() + 1:
             return self
         order = np.lexsort((self.value, self.vouched(), pair))
         first = np.searchsorted(pair[order], np.arange(pair.max() + 1))
-        best, cheapest = self.take(order[first]), np.lexsort((self.value, pair))[first]
-        return best.under(self.value[cheapest] + tol * best.scale / 2, self.status[cheapest])
+        # A value that failed may be too low by its error. Without one, it has won already.
+        known = np.where(self.status == Status.CONVERGED, self.value, self.value + self.error)
+        best, cheapest = self.take(order[first]), np.lexsort((known, pair))[first]
+        return best.under(known[cheapest] + tol * best.scale / 2, self.status[cheapest])
 
     def under(self, ceiling: Array, status: Indices | Status) -> "Refined":
         """Give converged paths over their `ceiling` this `status`, and the excess as error."""

@@ -69,7 +69,7 @@ class Graph:
     def _link(self, bridges: Indices) -> None:
         size = len(self.points)
         self._tree = scipy.spatial.KDTree(self.points)
-        self._log_slowness = self._slowness.at(self.points)
+        self.log_slowness = self._slowness.at(self.points)
         degree = min(self._linking.edges, size - 1)
         near = self._slowness.nearest(self._tree, self.points, degree + 1)
         self.next_door = np.ascontiguousarray(near[:, 1 : self._linking.next_door])
@@ -77,7 +77,7 @@ class Graph:
         keys = np.unique(np.minimum(tail, head) * size + np.maximum(tail, head))
         tail, head = np.divmod(keys, size)
         ends = self.points.take(tail, axis=0), self.points.take(head, axis=0)
-        lengths = self._ruler.lengths(*ends, self._log_slowness[tail], self._log_slowness[head])
+        lengths = self._ruler.lengths(*ends, self.log_slowness[tail], self.log_slowness[head])
         usable = lengths < np.inf
         edges = coo_array((lengths[usable], (tail[usable], head[usable])), shape=(size, size))
         both = (edges + edges.T).tocsr()
@@ -102,7 +102,7 @@ class Graph:
         radius = np.linalg.norm(self.points[nearest[:, -1]] - points, axis=1)
         flat = nearest.ravel()
         ends = points.repeat(k, axis=0), self.points.take(flat, axis=0)
-        lengths = self._ruler.lengths(*ends, own.repeat(k), self._log_slowness[flat])
+        lengths = self._ruler.lengths(*ends, own.repeat(k), self.log_slowness[flat])
         self._searches.ensure(flat, self._search, SEARCHES_AT_ONCE)
         return Access(points, nearest, lengths.reshape(nearest.shape), radius, own)
 

@@ -10,6 +10,7 @@ from ot_action.geodesics.routing._routes import Routes
 
 DIP_BONUS = 4  # on the merit of a local minimum, which is likelier to be a new way round
 CLOSE, APART = 1.1, 1.0  # times the best length, and widths from the other routes
+MATTERS = 0.01  # of the best length, that a width must cost; where it costs less, any detour ties
 REACH = 2  # times the gap between a pair's ends; further off, one place is as new as another
 
 
@@ -28,7 +29,9 @@ def spread_routes(graph: Graph, x: Array, y: Array, ranks: range, *, close: bool
     vias = np.full((len(x), ranks.stop), -1, order="F")
     _weigh(total, graph.next_door, merit, vias[:, 0])
     if close:
-        merit = (total <= CLOSE * total.min(axis=1, keepdims=True)).astype(float)
+        best = total.min(axis=1, keepdims=True)
+        matters = graph.width * np.exp(graph.log_slowness) > MATTERS * best
+        merit = ((total <= CLOSE * best) & matters).astype(float)
     least = (APART * graph.width) ** 2 if close else 0.0
     for rank in range(1, ranks.stop):
         pair = np.flatnonzero(vias[:, rank - 1] >= 0)
