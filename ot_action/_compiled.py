@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 from ot_action._code_cache import CodeCache
 from ot_action._first_use import WhileCompiling
@@ -37,6 +37,17 @@ def _dispatcher(function: Function, fastmath: set[str]) -> Function:
     dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
     dispatcher._cache = CodeCache(f"{function.__module__}.{function.__name__}")
     return cast(Function, dispatcher)
+
+
+@cast(Callable[[Any], Callable[[], None]], intrinsic)
+def widest_vectors(_: Any) -> Any:
+    """Let the caller use 512-bit vectors where there are any, which LLVM avoids unless asked."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # unknown to llvmlite
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
 
 
 def static_dim(dim: int) -> StaticDim:

@@ -19,7 +19,8 @@ import joblib
 from numba.core import event
 
 from ot_action._code_cache import NUMBA_CONFIG, PACKAGE, CodeCache, is_empty_and_writable
-from ot_action._parallel import here, is_watched
+from ot_action._parallel import here
+from ot_action._progress import is_watched
 
 NOTICE = "ot_action is compiling its solver, which takes a few seconds on first use."
 HEAD_START = """

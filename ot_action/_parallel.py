@@ -1,6 +1,5 @@
-"""Running chunks of work through joblib, with a progress bar when someone is watching."""
+"""Running chunks of work through joblib."""
 
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -22,7 +21,6 @@ from ot_action._turns import has_turn, turn
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
-Advance = Callable[[int], object]
 
 BACKLOG = 8  # tasks for each worker: enough to work on while a slow one holds up the results
 
@@ -121,6 +119,12 @@ def run(tasks: Iterable[Callable[[], Result]], n_workers: int) -> Iterator[Resul
     return call.exits.enter_context(closing(results))
 
 
+def interruptibly(task: Callable[[], Result]) -> Result:
+    """For one long call that frees the GIL. On another thread, Ctrl-C need not wait for it."""
+    with closing(_on_threads([task], 1)) as results:
+        return next(results)
+
+
 def _as_worker(geometry: int, workers: int, task: Callable[[], Result]) -> Result:
     with _serving(Call(geometry, workers, workers, shared=True)):
         return task()
@@ -177,30 +181,3 @@ def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
-
-
-def is_watched() -> bool:
-    """Whether standard error is a terminal or a notebook."""
-    stream = sys.stderr
-    return stream is not None and (
-        stream.isatty() or type(stream).__module__.startswith("ipykernel")
-    )
-
-
-@contextmanager
-def progress(total: int | None, unit: str = "geodesics") -> Iterator[Advance]:
-    """A counter that shows after two seconds, in a terminal or a notebook only."""
-    if not is_watched() or has_turn():
-        yield lambda _: None
-        return
-    options = {"delay": 2, "leave": False, "mininterval": 0.5, "miniters": 0}
-    with _bar()(total=total, unit=f" {unit}", **options) as bar:
-        yield bar.update
-
-
-@cache
-def _bar() -> Any:
-    """The usual one starts a thread to watch it, and its lock may start a process."""
-    from tqdm.std import TqdmDefaultWriteLock, tqdm
-
-    return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": TqdmDefaultWriteLock.th_lock})

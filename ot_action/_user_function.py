@@ -146,23 +146,25 @@ def difference_steps(points: Array, scale: Array | None) -> Array:
 def differences(
     function: Callable[[Array], Array], points: Array, steps: Array, *, second: bool = True
 ) -> tuple[Array, ...]:
-    """Value and central differences of `function`, with the directions on the last axes."""
+    """Value and differences of `function`, with the directions on the last axes."""
     dim = points.shape[1]
-    moves = [steps * axis for axis in np.eye(dim)]
+
+    def moved(*moves: tuple[int, int]) -> Array:
+        shifted = points.copy()
+        for axis, sign in moves:
+            shifted[:, axis] += sign * steps[:, axis]
+        return function(shifted)
+
     value = function(points)
-    h = steps.reshape(len(points), *[1] * (value.ndim - 1), dim)
-    up = np.stack([function(points + move) for move in moves], axis=-1)
-    down = np.stack([function(points - move) for move in moves], axis=-1)
-    slope = (up - down) / (2 * h)
+    h = steps.T.reshape(dim, len(points), *[1] * (value.ndim - 1))
+    up, down = (np.array([moved((i, sign)) for i in range(dim)]) for sign in (1, -1))
+    slope = np.ascontiguousarray(np.moveaxis((up - down) / (2 * h), 0, -1))
     if not second:
         return value, slope
-    bend = up + down - 2 * value[..., None]
     curvature = np.empty((*value.shape, dim, dim))
     for i in range(dim):
-        curvature[..., i, i] = bend[..., i] / h[..., i] ** 2
-        for j in range(i):
-            move = moves[i] + moves[j]
-            both = function(points + move) + function(points - move) - 2 * value
-            mixed = (both - bend[..., i] - bend[..., j]) / (2 * h[..., i] * h[..., j])
+        curvature[..., i, i] = (up[i] + down[i] - 2 * value) / h[i] ** 2
+        for j in range(i):  # one-sided: Newton's method needs only a few digits of these
+            mixed = ((moved((i, 1), (j, 1)) - up[i]) - (up[j] - value)) / (h[i] * h[j])
             curvature[..., i, j] = curvature[..., j, i] = mixed
     return value, slope, curvature

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from ot_action._arrays import Array, Indices, Mask, totals
+from ot_action._nearest import Nearest
 
 PROBES = 5000  # samples whose neighbours are searched: plenty for one quantile
 COVERED = 0.9  # share of the samples that must reach their neighbours; the rest may be strays
@@ -71,7 +72,7 @@ def default_bandwidth(points: Array, weights: Array) -> float:
 def _from_neighbours(points: Array, masses: Array) -> float:
     stride = math.ceil(len(points) / PROBES)
     rank = min(round(math.sqrt(len(points))), len(points) - 1)
-    reach = scipy.spatial.KDTree(points).query(points[::stride], [rank + 1])[0][:, 0]
+    reach = Nearest(points).query(points[::stride], rank + 1)[0][:, -1]
     covering = np.quantile(reach, COVERED, weights=masses[::stride], method="inverted_cdf")
     return float(covering) / REACH
 

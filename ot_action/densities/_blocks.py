@@ -106,7 +106,7 @@ def gather(
 def sum_terms(
     blocks: Blocks, points: Array, rows: Indices, value: Array, slope: Array, curvature: Array
 ) -> None:
-    """Write these `rows` of the log sum (n,), its gradient (n or 0, d) and its Hessian."""
+    """Write these `rows` of the log sum (n,), its gradient (n or 0, d) and Hessian (n or 0)."""
     dim, size = blocks.centres.shape
     bound, offset = np.empty(len(blocks.heaviest)), np.empty((dim, size))
     weight, moment = np.empty(size), np.empty(size)
@@ -123,7 +123,7 @@ def sum_terms(
                 moment[j] = weight[j] * offset[a, j]
                 mean += moment[j]
             slope[i, a] = mean / total
-            for b in range(a + 1):
+            for b in range(a + 1 if len(curvature) else 0):
                 second = 0.0
                 for j in range(count):
                     second += moment[j] * offset[b, j]

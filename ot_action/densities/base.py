@@ -12,6 +12,8 @@ from ot_action._checks import Columns, as_locations, as_points
 Seed = np.random.Generator | int | None
 LogJet = tuple[Array, Array, Array]  # log density, its gradient and its Hessian
 
+SINGLE_ERROR = 5e-5  # in a log density; the usual is under a tenth of it
+
 
 class Skeleton(NamedTuple):
     """Where a density lives, for the route search. Points are measured from its origin."""
@@ -46,7 +48,7 @@ class BaseDensity(ABC):
         """Gradient of `log_density`, of the same shape as `w`."""
         points = as_locations(w, "w", self.dim, self._columns)
         rows = points.reshape(-1, self.dim) - self._origin
-        return self._jet(rows, None)[1].reshape(points.shape)
+        return self._sloped(rows, None)[1].reshape(points.shape)
 
     @abstractmethod
     def _jet(self, points: Array, scale: Array | None) -> LogJet:
@@ -55,19 +57,22 @@ class BaseDensity(ABC):
     @abstractmethod
     def _log(self, points: Array) -> Array: ...
 
-    def _approximate(self, points: Array, sloped: bool) -> tuple[Array, Array]:
-        """Log density to three digits or more and, if `sloped`, its gradient."""
-        return self._jet(points, None)[:2] if sloped else (self._log(points), points[:0])
+    @abstractmethod
+    def _sloped(self, points: Array, scale: Array | None) -> tuple[Array, Array]:
+        """The first two parts of `_jet`."""
+
+    def _in_single(self) -> "BaseDensity":
+        """A twin whose logarithm is off by up to `SINGLE_ERROR`, if that is quicker, or itself."""
+        return self
 
     def _skeleton(self) -> Skeleton | None:
         return None
 
 
-def empty_jet(points: Array, *, derivatives: bool) -> LogJet:
-    """Room for a compiled function's results. It skips the derivatives if those have no rows."""
+def empty_jet(points: Array, order: int) -> LogJet:
+    """Room for the derivatives up to this `order`. A compiled function skips those with no rows."""
     n, dim = points.shape
-    rows = n if derivatives else 0
-    return np.empty(n), np.empty((rows, dim)), np.empty((rows, dim, dim))
+    return np.empty(n), np.empty((n * (order > 0), dim)), np.empty((n * (order > 1), dim, dim))
 
 
 class CompiledDensity(BaseDensity):
@@ -76,12 +81,16 @@ class CompiledDensity(BaseDensity):
     @abstractmethod
     def _fill(self, points: Array, jet: LogJet) -> None: ...
 
-    def _jet(self, points: Array, scale: Array | None) -> LogJet:
-        jet = empty_jet(points, derivatives=True)
+    def _up_to(self, order: int, points: Array) -> LogJet:
+        jet = empty_jet(points, order)
         self._fill(np.ascontiguousarray(points), jet)
         return jet
 
+    def _jet(self, points: Array, scale: Array | None) -> LogJet:
+        return self._up_to(2, points)
+
+    def _sloped(self, points: Array, scale: Array | None) -> tuple[Array, Array]:
+        return self._up_to(1 if self.dim > 2 else 2, points)[:2]  # cells give both or neither
+
     def _log(self, points: Array) -> Array:
-        jet = empty_jet(points, derivatives=False)
-        self._fill(np.ascontiguousarray(points), jet)
-        return jet[0]
+        return self._up_to(0, points)[0]

@@ -53,13 +53,11 @@ class Density(BaseDensity):
     def _log(self, points: Array) -> Array:
         return self._function(points)
 
-    def _approximate(self, points: Array, sloped: bool) -> tuple[Array, Array]:
-        if not sloped:
-            return self._function(points), points[:0]
+    def _sloped(self, points: Array, scale: Array | None) -> tuple[Array, Array]:
         if self._gradient is not None:
             return self._function(points), self._gradient(points)
         with np.errstate(invalid="ignore", over="ignore"):
-            steps = difference_steps(points, None)
+            steps = difference_steps(points, scale)
             value, slope = differences(self._function, points, steps, second=False)
         return value, slope
 

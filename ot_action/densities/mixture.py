@@ -1,5 +1,6 @@
 """Gaussians and their mixtures."""
 
+import copy
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ from ot_action._compiled import compiled_sums
 from ot_action._containers import row_labels
 from ot_action.densities._blocks import NEGLIGIBLE
 from ot_action.densities._kernel_sum import KernelSum
-from ot_action.densities._single_sum import single_sum
+from ot_action.densities._products import SINGLE
 from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
 
 MAX_TRACED = 500  # components; more than this outline their support by their means alone
@@ -57,6 +58,7 @@ class GaussianMixture(CompiledDensity):
         self._centres = means[present] - self._origin
         self._roots = np.linalg.cholesky(covariances[:1] if shared else covariances[present])
         self._whiten = np.linalg.inv(self._roots)
+        self._precisions = self._whiten.swapaxes(1, 2) @ self._whiten
         volumes = np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1)
         self._log_heights = np.log(weights[present]) - volumes - self.dim * math.log(math.tau) / 2
         self._isotropic = bool((self._roots == self._roots[:, :1, :1] * np.eye(self.dim)).all())
@@ -87,8 +89,7 @@ class GaussianMixture(CompiledDensity):
     def _fill(self, points: Array, jet: LogJet) -> None:
         _, slope, curvature = jet
         if self._sum is None:
-            precisions = self._whiten.swapaxes(1, 2) @ self._whiten
-            _mix(self._centres, precisions, self._log_heights, points, *jet)
+            _mix(self._centres, self._precisions, self._log_heights, points, *jet)
         elif self._isotropic:
             factor = self._whiten[0, 0, 0]
             self._sum.fill(points * factor, jet)
@@ -100,12 +101,12 @@ class GaussianMixture(CompiledDensity):
             slope[:] = np.einsum("na,ab->nb", slope, whiten)
             curvature[:] = whiten.T @ curvature @ whiten
 
-    def _approximate(self, points: Array, sloped: bool) -> tuple[Array, Array]:
-        if self._sum is None or self._sum.features is None:
-            return super()._approximate(points, sloped)
-        whiten = self._whiten[0]
-        value, slope = single_sum(self._sum.features, points @ whiten.T)
-        return value, slope @ whiten
+    def _in_single(self) -> "GaussianMixture":
+        if self._sum is None or (single := self._sum.in_precision(SINGLE)) is self._sum:
+            return self
+        twin = copy.copy(self)
+        twin._sum = single
+        return twin
 
     def _skeleton(self) -> Skeleton:
         deviations = np.linalg.svd(self._roots, compute_uv=False)
@@ -212,7 +213,7 @@ def _mix(
             for k in range(size):
                 mean += exponent[k] * pull[k, a]
             slope[i, a] = mean / total
-            for b in range(a + 1):
+            for b in range(a + 1 if len(curvature) else 0):
                 second = 0.0
                 for k in range(size):
                     second += exponent[k] * (pull[k, a] * pull[k, b] - precisions[k, a, b])

@@ -159,9 +159,10 @@ def _full_ring(
         radial = rate**2 * (1 - 2 * ratio - squared * across * ratio) / squared if squared else 0.0
         for a in range(dim if dim > 2 else 0):
             slope[i, a] = -precision * points[i, a]
-            for b in range(dim):
+            for b in range(dim if len(curvature) else 0):
                 curvature[i, a, b] = -precision * (a == b)
         bend = across - precision
         slope[i, 0], slope[i, 1] = bend * x, bend * y
-        curvature[i, 0, 0], curvature[i, 1, 1] = bend + radial * x * x, bend + radial * y * y
-        curvature[i, 0, 1] = curvature[i, 1, 0] = radial * x * y
+        if len(curvature):
+            curvature[i, 0, 0], curvature[i, 1, 1] = bend + radial * x * x, bend + radial * y * y
+            curvature[i, 0, 1] = curvature[i, 1, 0] = radial * x * y

@@ -57,10 +57,11 @@ class Job:
         """Each pair's length, to about `SKETCH_ERROR`."""
         with np.errstate(all="ignore"):
             lengths = self.router.sketches(self.X, self.Y, self.i, self.j)
-        if lengths is not None:
-            return lengths
-        parts = replace(self, tol=SKETCH_ERROR).solve(size, keep_paths=False)
-        return np.sqrt(2 * np.concatenate([part.cost for part in parts]))
+        if len(rest := np.flatnonzero(np.isnan(lengths))):
+            loose = replace(self, i=self.i[rest], j=self.j[rest], tol=SKETCH_ERROR)
+            costs = [part.cost for part in loose.solve(size, keep_paths=False)]
+            lengths[rest] = np.sqrt(2 * np.concatenate(costs))
+        return lengths
 
     def _solve(self, i: Indices, j: Indices, keep_paths: bool) -> Solved:
         functional = self.functional
@@ -70,6 +71,7 @@ class Job:
         exact = (error == 0) | ((cost == 0) & np.isnan(value))  # at rest, however dear the place
         error = np.where(exact, 0, functional.power * error / scale)
         error = np.where(np.isnan(cost + error), np.inf, np.maximum(error, LEAST_ERROR))
+        error[~exact] += functional.L._rounding
         error[extreme] = np.inf
         rounding = (error < NEAR_ROUNDING) | (status == Status.CONVERGED)
         status = np.where(rounding, Status.ROUNDING, status)
@@ -113,11 +115,13 @@ class Job:
     def _refine(self, routes: Routes, x: Array, y: Array) -> tuple[Refined, Indices, Array]:
         """The shortlisted routes as paths, their pairs, and the best known value of every route."""
         lines, chosen, values = self.router.shortlist(routes, x, y)
-        tol = max(self.tol, LEAST_ERROR) / 2  # a length's error counts twice in its square
+        tol = (
+            max(self.tol - self.functional.L._rounding, LEAST_ERROR) / 2
+        )  # a length's error counts twice in its square
         refiner = Refiner(self.functional, tol, self.max_order, self.router.width)
-        found = refiner.refine(lines, routes.pair[chosen])
-        values[chosen] = found.value
-        return found, routes.pair[chosen], values
+        found, kept = refiner.refine(lines, routes.pair[chosen])
+        values[chosen[kept]] = found.value
+        return found, routes.pair[chosen[kept]], values
 
     def _refuse_unbounded(self, value: Array, i: Indices, j: Indices) -> None:
         if (unbounded := value == -np.inf).any():

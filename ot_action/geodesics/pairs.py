@@ -15,7 +15,8 @@ from ot_action._checks import (
     check_memory,
     columns_of,
 )
-from ot_action._parallel import keeps_to_n_jobs, progress
+from ot_action._parallel import keeps_to_n_jobs
+from ot_action._progress import progress
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import MAX_ORDER, Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian

@@ -1,29 +1,32 @@
 """The geodesic solver: it shares the pairs among workers, and keeps count of what they find."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices
+from ot_action._arrays import TINY, Array, Indices
 from ot_action._checks import as_count, as_tolerance, warn
-from ot_action._parallel import Advance, count_workers, run
+from ot_action._parallel import Result, count_workers, run
+from ot_action._progress import Advance, announce
 from ot_action.geodesics._extremes import describe
 from ot_action.geodesics._job import LEAST_ERROR, Job, Solved
+from ot_action.geodesics._library import Library
 from ot_action.geodesics._misses import Misses, explain, gather
 from ot_action.geodesics._paths import CHECK_DEGREE, join
 from ot_action.geodesics._triangles import shortcuts
-from ot_action.geodesics.refining import Status, functional_for
+from ot_action.geodesics.refining import Refiner, Status, functional_for
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.routing import Estimator, router_for
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.charts import chart_for
 
 MAX_ORDER = 8192  # a thousand pieces; a path that needs more has a fault that order will not mend
-CHUNK_WORK = 4e6  # enough to hide Python's overhead, in under a second or so
-JET_WORK, SYSTEM_WORK = 100, 4  # of a node, times d^2 and d^3, in terms of a density's sum
+CHUNK_WORK = 3e6  # terms of a density, for one node of each pair: a fraction of a second in all
+TERM_DIM = 16  # in which a term costs twice what its exponential does
+QUICK_CHUNK = 2000  # pairs
 FEWEST_IN_CHUNK = 2  # pairs, however dear they are
 WORTH_SHARING = 256  # pairs, however cheap they are
 CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
@@ -52,17 +55,51 @@ class Solver:
         self.tol = as_tolerance(self.tol)
         self.max_order = as_count(self.max_order, "max_order", least=CHECK_DEGREE)
         count_workers(self.n_jobs)
+        announce("building the graph")
         self._chart = chart = chart_for(self.L, self.X, self.Y)
         self.clouds = chart.enter(self.X), chart.enter(self.Y)  # as the solver sees them
         initial = None if self.initial is None else chart.enter(self.initial)
         self.router, self._misses = router_for(chart.L, *self.clouds, initial), list[Misses]()
-        dim = self.L.dim
-        chunk = CHUNK_WORK / (self.L._terms * dim + JET_WORK * dim**2 + SYSTEM_WORK * dim**3)
+        self._library: Library | None = None
+        single = chart.L._in_single()
+        self._functional = functional_for(single if single._rounding <= self.tol / 10 else chart.L)
+        chunk = CHUNK_WORK / (
+            self.L._terms * (1 + self.L.dim / TERM_DIM) + self._functional.node_work
+        )
+        # Whether a pair takes only some tens of microseconds.
+        self.is_quick = self.L._flat or (
+            chunk > QUICK_CHUNK and self.router.sketches_per_solve == 1
+        )
         self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, self.router.most_pairs))
 
     def costs(self, i: Indices, j: Indices) -> Array:
         """The costs from ``X[i]`` to ``Y[j]``."""
-        return np.concatenate([part.cost for part in self._solve(i, j, keep_paths=False)])
+        if self.L._flat and (costs := _flat_costs(self.X, self.Y, i, j)) is not None:
+            self.n_solved += len(i)
+            self.advance(len(i))
+            return costs
+        announce("solving")
+        costs = self._library.values(i, j) if self._library else np.full(len(i), np.nan)
+        rest = np.flatnonzero(np.isnan(costs))
+        self.n_solved += len(i) - len(rest)
+        self.advance(len(i) - len(rest))
+        if len(rest):
+            parts = self._solve(i[rest], j[rest], keep_paths=False)
+            costs[rest] = np.concatenate([part.cost for part in parts])
+        return costs
+
+    def limit_chunks(self, pairs: float) -> None:
+        """Solve no more than this many at once."""
+        self._chunk = int(np.clip(pairs, 1, self._chunk))
+
+    def share_searches(self, allowed: bool) -> bool:
+        """Let `costs` search for only one of several close pairs; True if it now will."""
+        self._library = None
+        if allowed and self._functional.runs_heats and self.router.width:
+            tol = max(self.tol, LEAST_ERROR) / 2
+            refiner = Refiner(self._functional, tol, self.max_order, self.router.width)
+            self._library = Library(refiner, self.router, *self.clouds, self.on_threads)
+        return self._library is not None
 
     def geodesics(self, i: Indices, j: Indices) -> Geodesic:
         """Like `costs`, with the errors, the paths and the endpoint gradients."""
@@ -80,6 +117,7 @@ class Solver:
     def matrix(self, *, symmetric: bool = False) -> Array:
         """The costs of all pairs."""
         n, m = len(self.X), len(self.Y)
+        self._library = None  # every pair of a matrix is an answer, and gets its own search
         matrix, height = np.zeros((n, m)), TILE * math.ceil(PAIRS_AT_ONCE / (TILE * m))
         for top in range(0, n, height):
             tile, j, i = np.indices((math.ceil(min(height, n - top) / TILE), m, min(TILE, n)))
@@ -126,14 +164,14 @@ class Solver:
         size = self._chunk * self.router.sketches_per_solve
         chunks = (slice(k, k + size) for k in range(0, len(i), size))
         tasks = (partial(self._job(i[c], j[c]).sketch, self._chunk) for c in chunks)
-        parts = [np.empty(0)]
+        parts, done = [np.empty(0)], 0
         for part in run(tasks, count_workers(self.n_jobs)[0]):
             parts.append(part)
-            self.advance(0)  # keeps the progress bar's clock running
+            announce(f"sketching {(done := done + len(part)):,} of {len(i):,} pairs")
         return np.concatenate(parts)
 
     def estimator(self, rows: Indices, columns: Indices) -> Estimator:
-        """Cheap lengths between some of the points, if the router `has_estimator`."""
+        """Cheap lengths between some of the points."""
 
         def measure(X: Array, Y: Array) -> Array:
             each = np.arange(len(X))
@@ -142,7 +180,16 @@ class Solver:
             usable = lengths[(lengths > 0) & (lengths < np.inf)]
             return np.minimum(lengths, CHASM * len(X) * (np.median(usable) if len(usable) else 1))
 
-        return self.router.estimator(self.clouds[0][rows], self.clouds[1][columns], measure)
+        announce("joining the points to the graph")
+        router = self.router.for_points(rows, columns)
+        list(self.on_threads(router.preparations()))
+        with np.errstate(all="ignore"):
+            return router.estimator(self.clouds[0][rows], self.clouds[1][columns], measure)
+
+    def on_threads(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        """For tasks that share tables, which another process would have to fill again."""
+        workers, shared = count_workers(self.n_jobs)
+        return run(tasks, workers if shared else 1)
 
     def require(self, i: Indices, j: Indices) -> None:
         """Refuse if a plan's pairs overflow. Forget others that do: no better plan can use them."""
@@ -175,6 +222,7 @@ class Solver:
         return False
 
     def _solve(self, i: Indices, j: Indices, *, keep_paths: bool) -> list[Solved]:
+        announce("solving")
         parts, done = list(self._run(i, j, keep_paths)), 0
         for part in parts:
             if len(k := np.flatnonzero(part.status != Status.CONVERGED)):
@@ -197,6 +245,17 @@ class Solver:
 
     def _job(self, i: Indices, j: Indices) -> Job:
         (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
-        functional, router = functional_for(self._chart.L), self.router.for_sources(rows)
+        functional, router = self._functional, self.router.for_points(rows, columns)
         X, Y = self.clouds[0][rows], self.clouds[1][columns]
         return Job(functional, router, X, Y, rows, columns, i, j, self.tol, self.max_order)
+
+
+def _flat_costs(X: Array, Y: Array, i: Indices, j: Indices) -> Array | None:
+    """Half the squared distances; None if one leaves float64, which a solve will report."""
+    squared, apart = np.zeros(len(i)), np.zeros(len(i), dtype=bool)
+    with np.errstate(all="ignore"):
+        for x, y in zip(X.T, Y.T, strict=True):
+            gap = x[i] - y[j]
+            squared += gap**2
+            apart |= gap != 0
+    return squared / 2 if (squared < np.inf).all() and (squared[apart] > TINY).all() else None

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,6 +45,7 @@ class BaseLagrangian(ABC):
     _symmetric = False  # a path costs the same both ways, and nothing if it stands still
     _flat = False  # every geodesic is a straight line
     _terms = 1  # summed in one evaluation; sizes the chunks of work
+    _rounding = 0.0  # relative error of its values, if they are not of double precision
     _skeleton: Skeleton | None = None
 
     @cached_property
@@ -73,6 +74,10 @@ class BaseLagrangian(ABC):
         )
         rows = [np.array(both.reshape(-1, self.dim)) for both in (velocities, points)]
         return rows[0], rows[1], points.shape
+
+    def _in_single(self) -> Self:
+        """A quicker twin with some `_rounding`, if there is one, or itself."""
+        return self
 
     def _value(self, v: Array, w: Array) -> Array:
         return self._integrand(v, w)

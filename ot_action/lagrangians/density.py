@@ -1,5 +1,6 @@
 """The paper's Lagrangian: kinetic energy, dearer where the density is low."""
 
+import copy
 import math
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ from ot_action._arrays import Array
 from ot_action._checks import as_number
 from ot_action._compiled import StaticDim, compiled, compiled_sums, static_dim
 from ot_action.densities.adapters import as_density
-from ot_action.densities.base import BaseDensity, LogJet, empty_jet
+from ot_action.densities.base import SINGLE_ERROR, BaseDensity, LogJet, empty_jet
 from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
 
 LEAST_ALPHA = 0.7  # valleys widen as alpha falls, but the density's features stay as fine
@@ -54,7 +55,9 @@ class DensityLagrangian(QuadraticLagrangian):
         self._columns = self._density._columns
         self._flat = self._alpha == 0
         self._terms = 1 if self._flat else self._density._terms
+        self._feature_width = 0.0  # of the density, if known
         if skeleton := self._density._skeleton():  # a higher power narrows the valleys
+            self._feature_width = skeleton.width
             width = skeleton.width / max(self._alpha, LEAST_ALPHA) ** 0.5
             self._skeleton = skeleton._replace(width=width)
         self._advice = Advice(
@@ -93,7 +96,12 @@ class DensityLagrangian(QuadraticLagrangian):
     def _log_density(self, w: Array) -> Array:
         if self._flat:
             return np.zeros(len(w))
-        return self._floored(self.density._log(w), *empty_jet(w[:0], derivatives=False)[1:])[0]
+        return self._floored(self.density._log(w), *empty_jet(w[:0], 0)[1:])[0]
+
+    def _sloped_log_density(self, w: Array, scale: Array | None) -> tuple[Array, Array]:
+        if self._flat:
+            return np.zeros(len(w)), np.zeros(w.shape)
+        return self._floored(*self.density._sloped(w, scale), empty_jet(w[:0], 0)[2])[:2]
 
     def _log_density_jet(self, w: Array, scale: Array | None) -> LogJet:
         if self._flat:
@@ -103,11 +111,20 @@ class DensityLagrangian(QuadraticLagrangian):
     def _log_slowness(self, log_density: Array) -> Array:
         return np.where(np.isfinite(log_density), -self.alpha / 2 * log_density, np.nan)
 
-    def _approximate_log_slowness(self, w: Array, sloped: bool) -> tuple[Array, Array]:
-        """To three digits or more, with its gradient if `sloped`."""
-        no_curvature = np.empty((0, self.dim, self.dim))
-        value, slope, _ = self._floored(*self.density._approximate(w, sloped), no_curvature)
+    def _sloped_log_slowness(self, w: Array, scale: Array | None = None) -> tuple[Array, Array]:
+        value, slope = self._sloped_log_density(w, scale)
         return self._log_slowness(value), -self.alpha / 2 * slope
+
+    def _in_single(self) -> "DensityLagrangian":
+        if self._rounding:
+            return self
+        if "single" not in self._cache:
+            twin = None
+            if not self._flat and (density := self.density._in_single()) is not self.density:
+                twin = copy.copy(self)
+                twin._density, twin._rounding = density, max(self.alpha, 1) * SINGLE_ERROR
+            self._cache["single"] = twin
+        return self._cache["single"] or self
 
     def _integrand(self, v: Array, w: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -115,7 +132,7 @@ class DensityLagrangian(QuadraticLagrangian):
             return speed * np.exp(self._log_slowness(self._log_density(w)))
 
     def _slopes(self, v: Array, w: Array, scale: Array | None) -> tuple[Array, Array, Array]:
-        value, slope, _ = self._log_density_jet(w, scale)
+        value, slope = self._sloped_log_density(w, scale)
         with np.errstate(all="ignore"):
             squared = np.einsum("na,na->n", v, v)
             f = np.sqrt(squared) * np.exp(self._log_slowness(value))

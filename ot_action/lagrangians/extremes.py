@@ -37,7 +37,7 @@ class Diagnosis(NamedTuple):
 def refuse_hopeless(L: BaseLagrangian, points: Array, name: str) -> None:
     """Refuse an argument none of whose rows can be reached."""
     if isinstance(L, DensityLagrangian):
-        values = L._log_density(points)
+        values = L._in_single()._log_density(points)
         if (L.alpha * np.abs(values) > HOPELESS).all():
             found = diagnose(L, points, points)
             raise ValueError(

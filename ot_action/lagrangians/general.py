@@ -1,7 +1,7 @@
 """Any Lagrangian that is convex in the velocity."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,10 +81,21 @@ class Lagrangian(BaseLagrangian):
         return np.where(values == np.inf, np.nan, values)
 
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
+        if scale is None:
+            return self._differences(v, w, None, None)
+        least = LEAST_SCALE * np.maximum(reduce(np.maximum, np.abs(w.T)), LEAST_SIZE)
+        scale = np.maximum(scale, least[:, None])
+        speed = np.maximum(reduce(np.maximum, np.abs(v.T))[:, None], scale)
+        jet = self._differences(v, w, speed, scale)
+        kinetic = np.einsum("naa->n", jet.vv) * speed[:, 0] ** 2
+        if len(slow := np.flatnonzero(kinetic < VISIBLE * np.abs(jet.f))):
+            scales = self._natural_scales(v[slow], w[slow], speed[slow], scale[slow])
+            for part, better in zip(jet, self._differences(v[slow], w[slow], *scales), strict=True):
+                part[slow] = better
+        return jet
+
+    def _differences(self, v: Array, w: Array, speed: Array | None, scale: Array | None) -> Jet:
         dim, slopes, state = self.dim, self._both_slopes, np.hstack([v, w])
-        speed = None
-        if scale is not None:
-            speed, scale = self._natural_scales(v, w, scale)
         steps = np.hstack([difference_steps(v, speed), difference_steps(w, scale)])
         with np.errstate(all="ignore"):
             if slopes is None:
@@ -100,12 +111,11 @@ class Lagrangian(BaseLagrangian):
         parts = first[:, :dim], first[:, dim:], upper[..., :dim], upper[..., dim:], lower[..., dim:]
         return Jet(f, *map(np.ascontiguousarray, parts))
 
-    def _natural_scales(self, v: Array, w: Array, scale: Array) -> tuple[Array, Array]:
+    def _natural_scales(
+        self, v: Array, w: Array, speed: Array, scale: Array
+    ) -> tuple[Array, Array]:
         """Raise the scales of a slow path until its kinetic energy shows above rounding."""
         value = self._integrand(v, w)
-        least = LEAST_SCALE * np.maximum(np.abs(w).max(axis=1, keepdims=True), LEAST_SIZE)
-        scale = np.maximum(scale, least)
-        speed = np.maximum(np.abs(v).max(axis=1, keepdims=True), scale)
         rows = np.arange(len(v))
         for _ in range(MAX_GROWTHS):
             ends = [self._integrand(v[rows] + sign * speed[rows], w[rows]) for sign in (1, -1)]

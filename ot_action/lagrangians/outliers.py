@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ot_action._arrays import Array, Indices, Mask, totals
 from ot_action._checks import OutlierWarning, warn
+from ot_action._nearest import Nearest
 from ot_action.densities.kernel import KernelDensity
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import TYPICAL_DRAWS, DensityLagrangian, typical_log_densities
@@ -90,7 +90,7 @@ def edge_of(L: DensityLagrangian) -> float:
 
 def _depths(L: DensityLagrangian, points: Array) -> Depths:
     edge, moated = np.full(len(points), edge_of(L)), np.zeros(len(points), dtype=bool)
-    depth = edge - L._log_density(points)
+    depth = edge - L._in_single()._log_density(points)
     if isinstance(L.density, KernelDensity) and not L._flat:
         rows, middles = _moats(L, L.density, points)
         if len(rows):
@@ -107,14 +107,14 @@ def _moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple
     if "samples" not in L._cache:
         samples, which = np.unique(density._centres, axis=0, return_inverse=True)
         masses = np.bincount(which.ravel(), density.weights[density.weights > 0])
-        L._cache["samples"] = scipy.spatial.KDTree(samples), masses
-    tree, masses = L._cache["samples"]
-    few, least = math.isqrt(tree.n), MOAT * density.bandwidth
-    if 3 * few >= tree.n:
+        L._cache["samples"] = Nearest(samples), masses
+    search, masses = L._cache["samples"]
+    few, least = math.isqrt(len(masses)), MOAT * density.bandwidth
+    if 3 * few >= len(masses):
         return np.arange(0), points[:0]
     most = min(few, TOGETHER)
-    rows = np.flatnonzero(tree.query(points, [most + 1])[0][:, 0] > least)
-    away, near = tree.query(points[rows], 3 * few + 1)
+    rows = np.flatnonzero(search.query(points, most + 1)[0][:, -1] > least)
+    away, near = search.query(points[rows], 3 * few + 1)
     inside = masses[near[:, :most]].cumsum(axis=1)
     jumps = np.where(inside < ISLET, np.diff(away[:, : most + 1]), 0)
     last, width = jumps.argmax(axis=1), jumps.max(axis=1)
@@ -125,7 +125,7 @@ def _moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple
     kept = np.flatnonzero(width > np.maximum(least, ABRUPT * crowd))
     rows, beyond = rows[kept], (kept, last[kept] + 1)
     back = width[kept] / away[beyond] / 2
-    shores = tree.data[near[beyond]]
+    shores = search.points[near[beyond]]
     return rows, shores + back[:, None] * (points[rows] - shores)
 
 

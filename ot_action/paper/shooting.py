@@ -187,7 +187,7 @@ def _integrate(L: DensityLagrangian, start: Array, velocity: Array) -> OdeSoluti
         if not np.isfinite(state).all():
             return np.full_like(state, np.nan)  # the integrator then shortens its step
         w, v = start + state[:dim], state[dim:]
-        g = L._log_density_jet(w[None] - L._origin, None)[1][0]
+        g = L._sloped_log_density(w[None] - L._origin, None)[1][0]
         return np.concatenate([v, L.alpha * ((g @ v) * v - (v @ v) / 2 * g)])
 
     atol = _ATOL * (np.linalg.norm(velocity) or 1.0)

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.sparse import csr_array, diags_array
 
 from ot_action._arrays import Array
+from ot_action.transports._tables import COLUMNS, ROWS, Table
+from ot_action.transports._walks import solve_walk
 
 FIRST_FALL, MOST_FALL = 4.0, 32.0  # factors on reg; after more, rounding would exceed SETTLED
 LEAST_FALL = 1.01  # a stage that fails even so has met rounding
@@ -25,8 +26,6 @@ DAMPING = 0.25  # times the residual, so that no step exceeds reg / DAMPING
 EASING, SETBACK = 3, 2  # factors: on the damping after a step, and on the residual of a bad one
 JITTER = 1e-14  # keeps the system invertible where shifting an island changes nothing
 FAINT = -80.0  # logarithm of a share that no sum can feel; less would breed slow subnormals
-WEAK = 1e-16  # a share that is lost in the jitter
-SMALL, SPARSE = 200, 4  # a sparse system pays beyond so many columns, under so many shares a point
 GRID = 2.0**-8  # of reg: coarse enough that sums of its multiples are exact
 
 
@@ -49,10 +48,11 @@ class Entropic:
 
     The potentials may be beyond float64's digits of `reg`. So they are moved into the costs after
     each stage, in multiples of a power of two. The costs are split at that grid, and no digit of
-    a pair that matters is lost. It overwrites `cost`.
+    a pair that matters is lost. It overwrites the table's costs.
     """
 
-    def __init__(self, cost: Array, a: Array, b: Array, penalty: float) -> None:
+    def __init__(self, table: Table, a: Array, b: Array, penalty: float) -> None:
+        self._table, cost = table, table.cost
         self._log_a, self._log_b, self._penalty = np.log(a), np.log(b), penalty
         barred = np.isinf(cost)
         self._coarse, self._fine = np.where(barred, np.inf, 0.0), cost
@@ -61,9 +61,15 @@ class Entropic:
         # The plan, scaled so that its rows sum to 1, and so that its columns do.
         self._by_row, self._by_column = np.empty_like(cost), np.empty_like(cost)
 
-    def stages(self, first: float, last: float) -> Iterator[Iterate]:
-        """Solutions for a `reg` that falls from `first` to `last`, or as far as it can."""
-        found, _ = self._solve(first, np.zeros(len(self._v)), SETTLED)
+    def stages(self, first: float, last: float, guess: Array | None = None) -> Iterator[Iterate]:
+        """Solutions for a `reg` that falls from `first` to `last`, or as far as it can.
+
+        From a `guess` at the columns' potentials, there are none if the first is not found.
+        """
+        shift = np.zeros(len(self._v)) if guess is None else self._levelled(first, guess)
+        found, _ = self._solve(first, shift, SETTLED)
+        if guess is not None and not found.miss <= SETTLED:
+            return
         fall, slope = FIRST_FALL, np.zeros(len(self._v))
         for _ in range(MAX_STAGES):
             yield (found := self._absorb(found))
@@ -82,6 +88,15 @@ class Entropic:
             else:
                 return
 
+    def _levelled(self, reg: float, shift: Array) -> Array:
+        """Plus the constant at which as much mass is sent as is asked for."""
+        shift, penalty = shift - np.median(shift), self._penalty
+        if penalty == np.inf:
+            return shift
+        logs = self._evaluate(reg, shift).log_sent, self._log_b - shift / penalty
+        excess = scipy.special.logsumexp(logs[0]) - scipy.special.logsumexp(logs[1])
+        return shift - excess / (1 / penalty + 1 / (penalty + reg))
+
     def polish(self, found: Iterate, goal: float) -> Iterate:
         """The same stage, with a residual of `goal` if rounding allows."""
         return self._solve(found.reg, found.shift, goal)[0]
@@ -89,34 +104,34 @@ class Entropic:
     def plan(self, found: Iterate) -> Array:
         """The flows, in an array that the next call of any method may overwrite."""
         logs = self._logs(found.reg, found.shift)
-        logs += (found.log_sent + found.softmin / found.reg)[:, None]
+        logs += self._table.spread(ROWS, found.log_sent + found.softmin / found.reg)
         return np.exp(logs, out=logs)
 
     def blur(self, found: Iterate, cost: Array) -> float:
         """How far the plan is from optimal with no entropy: in its rows' masses, and in its cost.
 
-        The latter is relative to the plan's total of the original `cost`, which it overwrites.
+        The latter is relative to the plan's total of the original `cost`, laid out as the table.
         """
         flow, slack = self.plan(found), self._reduced(found)
-        cheapest = slack.min(axis=1)
-        slack -= cheapest[:, None]
+        cheapest = self._table.gather(ROWS, np.minimum, slack)
+        slack -= self._table.spread(ROWS, cheapest)
         slack *= flow
-        cost *= flow
-        excess, total = slack.sum(where=flow > 0), np.abs(cost, out=cost).sum(where=flow > 0)
+        excess = slack.sum(where=flow > 0)
+        total = np.abs(np.multiply(cost, flow, out=slack), out=slack).sum(where=flow > 0)
         log_asked = self._log_a - (self._u - self._offset + cheapest) / self._penalty
         return float(np.abs(found.log_sent - log_asked).max() + excess / (total or 1.0))
 
     def potentials(self, found: Iterate, *, sharp: bool) -> tuple[Array, Array]:
         """Of the rows and of the columns, each up to a constant; if `sharp`, for no entropy."""
         if sharp:
-            u = self._u + self._reduced(found).min(axis=1)
+            u = self._u + self._table.gather(ROWS, np.minimum, self._reduced(found))
         else:
             u = (self._u + found.softmin) / (1 + found.reg / self._penalty)
         return u, self._v + found.shift
 
     def _reduced(self, found: Iterate) -> Array:
         reduced = np.add(self._coarse, self._fine, out=self._by_row)
-        reduced -= found.shift
+        reduced -= self._table.spread(COLUMNS, found.shift)
         return reduced
 
     def _solve(self, reg: float, shift: Array, goal: float) -> tuple[Iterate, int]:
@@ -145,37 +160,37 @@ class Entropic:
     def _logs(self, reg: float, shift: Array) -> Array:
         """Of the flows, up to a constant in each row."""
         logs = np.add(self._coarse, self._fine, out=self._by_column)
-        logs -= shift + reg * self._log_b
+        logs -= self._table.spread(COLUMNS, shift + reg * self._log_b)
         logs /= -reg
         return logs
 
     def _evaluate(self, reg: float, shift: Array) -> Iterate:
         logs = self._logs(reg, shift)
-        log_sums = _normalise(logs, 1, self._by_row)
+        log_sums = self._normalise(ROWS, logs, self._by_row)
         softmin = -reg * log_sums
         log_sent = self._log_a - (self._u - self._offset + softmin) / (self._penalty + reg)
-        logs += (log_sent - log_sums)[:, None]
+        logs += self._table.spread(ROWS, log_sent - log_sums)
         log_asked = self._log_b - (self._v + self._offset + shift) / self._penalty
-        return Iterate(reg, shift, softmin, log_sent, _normalise(logs, 0, logs) - log_asked)
+        return Iterate(
+            reg, shift, softmin, log_sent, self._normalise(COLUMNS, logs, logs) - log_asked
+        )
 
     def _newton_step(self, now: Iterate, firmness: float, damping: float) -> Array:
         """For the iterate last evaluated. `firmness` is penalty / (penalty + reg)."""
-        # The Jacobian is 1 less a step to a row and back. Its diagonal is summed from the rest,
-        # which keeps the digits of weak links.
+        # The Jacobian is 1 less a step to a row and back.
         leak = 1 - firmness**2 + damping * now.miss + JITTER
-        shares, (n, m) = (self._by_column, self._by_row), self._by_row.shape
-        if m > SMALL and all(np.count_nonzero(s > WEAK) < SPARSE * (n + m) for s in shares):
-            there, back = (_strong(s) for s in shares)
-            links = firmness**2 * (there.T @ back)
-            links = links - diags_array(links.diagonal())
-            system = diags_array(leak + links.sum(axis=1)) - links
-            return scipy.sparse.linalg.splu(system.tocsc()).solve(now.residual)
-        system = self._by_column.T @ self._by_row
-        system *= -(firmness**2)
-        np.fill_diagonal(system, 0)
-        np.fill_diagonal(system, leak - system.sum(axis=1))
-        factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
-        return scipy.linalg.lu_solve(factors, now.residual, trans=1, check_finite=False)
+        there, back = map(self._table.matrix, (self._by_column, self._by_row))
+        return solve_walk(there, back, firmness**2, leak, now.residual)
+
+    def _normalise(self, side: int, logs: Array, shares: Array) -> Array:
+        """Write the exponentials, scaled to sum to 1 at each point; the logs of their sums."""
+        table = self._table
+        top = table.gather(side, np.maximum, logs)
+        np.subtract(logs, table.spread(side, top), out=shares)
+        np.exp(np.maximum(shares, FAINT, out=shares), out=shares)
+        sums = table.gather(side, np.add, shares)
+        shares /= table.spread(side, sums)
+        return top + np.log(sums)
 
     def _absorb(self, found: Iterate) -> Iterate:
         """The same plan, after its potentials have moved into the costs."""
@@ -186,23 +201,10 @@ class Entropic:
         whole *= grid
         self._fine -= whole
         self._coarse += whole
-        self._coarse -= np.add(u[:, None], v, out=whole)
+        self._coarse -= np.add(
+            self._table.spread(ROWS, u), self._table.spread(COLUMNS, v), out=whole
+        )
         common = float(np.median(v))  # kept apart, or it could swamp their differences
         self._u, self._v = self._u + (u + common), self._v + (v - common)
         self._offset += common
         return found._replace(shift=found.shift - v, softmin=found.softmin - u)
-
-
-def _normalise(logs: Array, axis: int, shares: Array) -> Array:
-    """Write the exponentials, scaled to sum to 1 along `axis`; return the logs of their sums."""
-    top = logs.max(axis=axis, keepdims=True)
-    np.subtract(logs, top, out=shares)
-    np.exp(np.maximum(shares, FAINT, out=shares), out=shares)
-    sums = shares.sum(axis=axis, keepdims=True)
-    shares /= sums
-    return (top + np.log(sums)).ravel()
-
-
-def _strong(shares: Array) -> csr_array:
-    places = np.flatnonzero(shares > WEAK)
-    return csr_array((shares.flat[places], np.divmod(places, shares.shape[1])), shares.shape)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ot_action._arrays import Array
 from ot_action._checks import MAX_MEMORY
-from ot_action._parallel import progress
+from ot_action._progress import progress
 from ot_action.geodesics.pairs import endpoints
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver

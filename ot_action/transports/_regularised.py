@@ -1,16 +1,21 @@
 """Soft and unbalanced plans: which pairs take part, how far the entropy falls, and the miss."""
 
+import copy
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import TINY, Array, Indices, Mask, totals
+from ot_action._arrays import TINY, Array, Mask, totals
 from ot_action.transports._entropic import Entropic
-from ot_action.transports._simplex import Plan, across_scales, dense_plan
+from ot_action.transports._simplex import Plan, across_scales
+from ot_action.transports._tables import COLUMNS, ROWS, Table
 
 UNDERFLOW = 750  # float64 holds no exponential of minus this
 DUST = 1e-15  # a flow this small beside its row's, its column's and the dearest is rounding
 SHARP = 1e-10  # relative effect of an entropy that stands in for none
+COLDEST = 1e-5  # entropy, beside the spread of the potentials, that a start keeps its digits at
 SPARE = 0.1  # of `tol`: the aim, where that is tighter than SHARP
 
 
@@ -21,102 +26,139 @@ class Softness(NamedTuple):
     penalty: float
 
 
+EXACT = Softness(reg=0.0, penalty=np.inf)
+
+
+class Start(NamedTuple):
+    """Potentials that are nearly right, and an entropy that hides how far they are off."""
+
+    reg: float
+    u: Array
+    v: Array
+
+
 def regularised_plan(
-    matrix: Array, a: Array, b: Array, masses: tuple[float, float], softness: Softness, tol: float
+    table: Table,
+    a: Array,
+    b: Array,
+    masses: tuple[float, float],
+    softness: Softness,
+    tol: float,
+    start: Start | None = None,
 ) -> tuple[Plan, float]:
     """The plan from ``masses[0] * a`` to ``masses[1] * b``, and its relative miss.
 
     If it is balanced and some mass has no path, it has an infinite cost.
     """
-    reg, penalty = softness
-    weighty = (a[:, None] > 0) & (b > 0)
-    least = float(matrix.min(where=weighty, initial=np.inf))
+    (reg, penalty), cost = softness, table.cost
+    weighty = table.spread(ROWS, a > 0) & table.spread(COLUMNS, b > 0)
+    least = float(cost.min(where=weighty, initial=np.inf))
     with np.errstate(all="ignore"):
         if penalty == np.inf:
-            dearest = _dearest_needed(matrix, a, b)
+            dearest = _dearest_needed(table, weighty, a, b)
             if dearest.total == np.inf:
                 return dearest, np.inf
-            first, log_scale = max(dearest.total - least, reg), np.log(masses[0])
+            first = max(dearest.total - least, reg)
             reach = UNDERFLOW * first * (len(a) + len(b))  # no chain of pairs could repay more
         else:
-            first, weight = max(penalty, reg), 2 * penalty + reg
-            # The masses' totals, and a constant taken off the cost, only scale the plan.
-            log_scale = (1 - penalty / weight) * np.log(masses).sum() - least / weight
-            reach = UNDERFLOW * weight  # a pair carries at most exp(-cost / weight)
-        usable = weighty & (matrix < np.inf) & (matrix - least <= reach)
+            first = max(penalty, reg)
+            reach = UNDERFLOW * (2 * penalty + reg)  # a pair carries at most exp(-cost / that sum)
+        usable = weighty & (cost < np.inf) & (cost - least <= reach)
         if not usable.any():
             nowhere = np.empty(0, dtype=np.int64)
             return Plan(nowhere, nowhere, np.empty(0), np.empty(0), np.zeros(len(b)), 0.0), 0.0
-        plan, miss = _solve(matrix, usable, a, b, softness, first, min(SHARP, SPARE * tol))
+        solve = partial(_solve, table, usable, a, b, softness, min(SHARP, SPARE * tol))
+        plan, miss = solve(first, start)
+        if start and not miss <= max(SHARP, tol):
+            plan, miss = solve(first, None)
         if not reg and len(plan.i) >= len(a) + len(b):
-            plan, miss = _without_ties(plan, miss, matrix)
-        plan.mass[:] = np.exp(np.log(plan.mass) + log_scale)
-    if not plan.mass.all():
-        k = plan.mass > 0
-        plan = Plan(plan.i[k], plan.j[k], plan.mass[k], plan.cost[k], plan.potentials, 0.0)
-    return plan, miss if np.isfinite(miss) else np.inf
+            plan, miss = _without_ties(plan, miss, table)
+    return scaled(plan, log_scale(masses, softness, least)), miss if np.isfinite(miss) else np.inf
 
 
-def _dearest_needed(matrix: Array, a: Array, b: Array) -> Plan:
+def log_scale(masses: tuple[float, float], softness: Softness, extra: float) -> float:
+    """The totals of the masses, and an `extra` on every cost, only scale the plan: by this."""
+    if softness.penalty == np.inf:
+        return math.log(masses[0])
+    weight = 2 * softness.penalty + softness.reg
+    return (1 - softness.penalty / weight) * sum(map(math.log, masses)) - extra / weight
+
+
+def scaled(plan: Plan, log_factor: float) -> Plan:
+    """Without the entries that underflow."""
+    with np.errstate(all="ignore"):
+        plan.mass[:] = np.exp(np.log(plan.mass) + log_factor)
+    if plan.mass.all():
+        return plan
+    k = plan.mass > 0
+    return Plan(plan.i[k], plan.j[k], plan.mass[k], plan.cost[k], plan.potentials, 0.0)
+
+
+def _dearest_needed(table: Table, weighty: Mask, a: Array, b: Array) -> Plan:
     """A unit of mass on the exact plan's dearest pair, which sets the scale of the potentials."""
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
-    cost = matrix[np.ix_(rows, columns)]
-    exact = dense_plan(cost, a[rows], b[columns])
+    exact = table.exact_plan(rows, columns, a[rows], b[columns])
+    k = [exact.cost.argmax()]
+    i, j, dearest = rows[exact.i[k]], columns[exact.j[k]], exact.cost[k]
     # The simplex may overlook a very light point, which still needs its cheapest pair.
-    i = np.concatenate([exact.i, np.arange(len(rows)), cost.argmin(axis=0)])
-    j = np.concatenate([exact.j, cost.argmin(axis=1), np.arange(len(columns))])
-    k = cost[i, j].argmax(keepdims=True)
-    return Plan(rows[i[k]], columns[j[k]], np.ones(1), cost[i[k], j[k]], np.zeros(len(b)), 0.0)
+    for side, points in ((ROWS, rows), (COLUMNS, columns)):
+        cheapest = table.gather(side, np.minimum, np.where(weighty, table.cost, np.inf))[points]
+        if cheapest.max() > dearest:
+            point, dearest = points[[cheapest.argmax()]], cheapest.max(keepdims=True)
+            i, j = (point, j) if side == ROWS else (i, point)
+    return Plan(i, j, np.ones(1), dearest, np.zeros(len(b)), 0.0)
 
 
 def _solve(
-    matrix: Array, usable: Mask, a: Array, b: Array, softness: Softness, first: float, goal: float
+    table: Table,
+    usable: Mask,
+    a: Array,
+    b: Array,
+    softness: Softness,
+    goal: float,
+    first: float,
+    start: Start | None,
 ) -> tuple[Plan, float]:
     """For the `usable` costs less the least of them, with an entropy that falls from `first`."""
-    (reg, penalty), potentials = softness, np.full(len(b), -np.inf)
+    (reg, penalty), potentials, guess = softness, np.full(len(b), -np.inf), None
     flipped = len(a) < len(b)  # Newton's system has a row for each column
-    if flipped:
-        matrix, usable, a, b = matrix.T, usable.T, b, a
-    rows, columns = np.flatnonzero(usable.any(axis=1)), np.flatnonzero(usable.any(axis=0))
-    part = np.ix_(rows, columns)
-    cost = np.ascontiguousarray(np.where(usable[part], matrix[part], np.inf))
-    cost -= cost.min()
-    solver = Entropic(cost, a[rows], b[columns], penalty)
-    for found in solver.stages(first, reg or TINY):
-        if not reg and found.reg <= goal * penalty and solver.blur(found, matrix[part]) <= goal:
+    part, rows, columns = table.part(usable, flipped=flipped)
+    lowered = copy.copy(part)
+    lowered.cost = part.cost - part.cost.min()
+    sent, received = (b[columns], a[rows]) if flipped else (a[rows], b[columns])
+    solver = Entropic(lowered, sent, received, penalty)
+    if start:
+        guess = start.u[rows] if flipped else start.v[columns]
+        first = max(min(max(start.reg, COLDEST * np.ptp(guess)), first), reg) or first
+    found = None
+    for found in solver.stages(first, reg or TINY, guess):
+        if not reg and found.reg <= goal * penalty and solver.blur(found, part.cost) <= goal:
             break
+    if found is None:
+        return Plan(rows[:0], rows[:0], a[:0], a[:0], potentials, 0.0), np.inf
     found = solver.polish(found, goal)
-    miss = found.miss + (found.reg / reg - 1 if reg else solver.blur(found, matrix[part]))
+    miss = found.miss + (found.reg / reg - 1 if reg else solver.blur(found, part.cost))
     (u, v), flow = solver.potentials(found, sharp=not reg), solver.plan(found)
-    del solver, cost  # a dense plan needs their room
-    if flipped:
-        matrix, flow, rows, columns, v = matrix.T, flow.T, columns, rows, u
-    i, j = _entries(flow, matrix[np.ix_(rows, columns)])
-    mass, potentials[columns] = flow[i, j], v
-    i, j = rows[i], columns[j]
-    return Plan(i, j, mass, matrix[i, j], potentials, 0.0), miss
+    del solver, lowered  # a dense plan needs their room
+    shown = _shown(part, flow)
+    (i, j), potentials[columns] = part.pairs(shown)[:: -1 if flipped else 1], u if flipped else v
+    return Plan(rows[i], columns[j], flow[shown], part.cost[shown], potentials, 0.0), miss
 
 
-def _entries(flow: Array, cost: Array) -> tuple[Indices, Indices]:
-    """The flows that show in a point's mass or in the total cost. It overwrites `cost`."""
-    kept = flow > DUST * flow.max(axis=1, keepdims=True)
-    kept |= flow > DUST * flow.max(axis=0)
-    cost[flow == 0] = 0
-    cost *= flow
-    np.abs(cost, out=cost)
-    i, j = np.nonzero(kept | (cost > DUST * cost.max()))
-    return i, j
+def _shown(table: Table, flow: Array) -> Mask:
+    """The flows that show in a point's mass or in the total cost."""
+    spent = np.abs(np.where(flow > 0, table.cost, 0) * flow)
+    shown = spent > DUST * spent.max()
+    for side in (ROWS, COLUMNS):
+        shown |= flow > table.spread(side, DUST * table.gather(side, np.maximum, flow))
+    return shown
 
 
-def _without_ties(plan: Plan, miss: float, matrix: Array) -> tuple[Plan, float]:
+def _without_ties(plan: Plan, miss: float, table: Table) -> tuple[Plan, float]:
     """Entropy spreads mass over tied pairs. The simplex moves the same masses along few of them."""
-
-    def exact(rows: Indices, columns: Indices, a: Array, b: Array) -> Plan:
-        return dense_plan(matrix[np.ix_(rows, columns)], a, b)
-
-    (n, m), moved = matrix.shape, plan.mass.sum()
+    (n, m), moved = table.shape, plan.mass.sum()
     sent, received = totals(plan.i, plan.mass, n) / moved, totals(plan.j, plan.mass, m) / moved
-    sparse = across_scales(exact, sent, received)
+    sparse = across_scales(table.exact_plan, sent, received)
     sparse = sparse._replace(mass=moved * sparse.mass, potentials=plan.potentials)
     change = abs(sparse.total - plan.total) / float(plan.mass @ np.abs(plan.cost) + TINY)
     for index, wanted in ((sparse.i, sent), (sparse.j, received)):

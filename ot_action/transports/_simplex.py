@@ -1,7 +1,7 @@
 """Exact transport by POT's network simplex, guarded against its known failures."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,12 @@ from numba.core.compiler_lock import global_compiler_lock
 from scipy.sparse import coo_array
 
 from ot_action._arrays import TINY, Array, Indices, totals
+from ot_action._parallel import interruptibly
+from ot_action._progress import announce
 
 DUST = 1e-10  # a flow this small beside both its points' masses is rounding
 SCALE_GAP = 1e-5  # entries this much cheaper than the dearest get a solve of their own
+QUICK = 2000  # points in all, whose plan takes well under a second
 WORTH_CUTTING = 10  # factor by which costs must fall, to gain a digit from solving again
 
 
@@ -29,6 +32,12 @@ class Plan(NamedTuple):
     def total(self) -> float:
         return float(self.mass @ self.cost)
 
+    def among(self, rows: Indices, columns: Indices, m: int) -> "Plan":
+        """As a plan to `m` targets, if it was found between these `rows` and `columns` alone."""
+        potentials = np.full(m, -np.inf)
+        potentials[columns] = self.potentials
+        return self._replace(i=rows[self.i], j=columns[self.j], potentials=potentials)
+
 
 Subproblem = Callable[[Indices, Indices, Array, Array], Plan]
 
@@ -45,13 +54,23 @@ def _pot() -> Any:
 def simplex(cost: Any, a: Array, b: Array) -> tuple[Indices, Indices, Array, Array, Array]:
     """Rows, columns and masses of the plan, then both duals. `cost` is dense or COO, and >= 0."""
     scale = float(cost.max()) or 1.0
-    flow, log = _pot().emd(a, b, cost / scale, numItermax=2**62, log=True, check_marginals=False)
+    announce("planning")
+    options = {"numItermax": 2**62, "log": True, "check_marginals": False}
+    solve = partial(_pot().emd, a, b, cost / scale, **options)
+    flow, log = interruptibly(solve) if len(a) + len(b) > QUICK else solve()
     if log["result_code"] != 1:
         raise RuntimeError(f"POT's network simplex failed: {log['warning']}")
     flow = coo_array(flow)
     i, j = flow.row.astype(np.int64), flow.col.astype(np.int64)
     real = flow.data > DUST * np.minimum(a[i], b[j])
     return i[real], j[real], flow.data[real], log["u"] * scale, log["v"] * scale
+
+
+def staircase(a: Array, b: Array, rows: Indices, columns: Indices) -> Indices:
+    """The keys i m + j of the pairs that carry the mass if the points are served in this order."""
+    filled = np.append(a[rows].cumsum()[:-1], b[columns].cumsum()[:-1])
+    down = np.append(False, np.argsort(filled, kind="stable") < len(a) - 1)
+    return rows[down.cumsum()] * len(b) + columns[np.append(0, (~down[1:]).cumsum())]
 
 
 def useful_ceiling(plan_costs: Array, n_points: int) -> float:
@@ -83,10 +102,7 @@ def across_scales(solve: Subproblem, a: Array, b: Array, above: float = np.inf) 
     `above` is the dearest cost of the scale before. Rounding may leave a trace of mass up there.
     """
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
-    plan = solve(rows, columns, a[rows], b[columns])
-    potentials = np.full(len(b), -np.inf)
-    potentials[columns] = plan.potentials
-    plan = plan._replace(i=rows[plan.i], j=columns[plan.j], potentials=potentials)
+    plan = solve(rows, columns, a[rows], b[columns]).among(rows, columns, len(b))
     dearest = float(np.abs(plan.cost).max())
     cheap = np.abs(plan.cost) < SCALE_GAP * dearest
     if cheap.sum() < 2 or not plan.cost[cheap].any() or dearest >= above:
@@ -100,4 +116,4 @@ def across_scales(solve: Subproblem, a: Array, b: Array, above: float = np.inf) 
     i, j, mass, cost = (
         np.append(old[~cheap], new) for old, new in zip(plan[:4], rest[:4], strict=True)
     )
-    return Plan(i, j, mass, cost, potentials, plan.gap)
+    return Plan(i, j, mass, cost, plan.potentials, plan.gap)

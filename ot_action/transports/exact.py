@@ -1,28 +1,37 @@
 """`transport`: check the input, choose a strategy, and report on the plan."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from ot_action._arrays import Array
-from ot_action._checks import MAX_MEMORY, as_floats, as_number, as_weights, check_memory, warn
-from ot_action._parallel import count_workers, keeps_to_n_jobs, progress
+from ot_action._checks import (
+    MAX_MEMORY,
+    as_floats,
+    as_number,
+    as_tolerance,
+    as_weights,
+    warn,
+)
+from ot_action._parallel import keeps_to_n_jobs
+from ot_action._progress import progress
 from ot_action.geodesics.pairs import columns_for, endpoints
+from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_dominant_endpoints
+from ot_action.transports._pairing import EUCLIDEAN_TOL, PAIRINGS, bend, flat_lagrangian
 from ot_action.transports._planner import Planner, worth_screening
-from ot_action.transports._regularised import Softness, regularised_plan
-from ot_action.transports._simplex import Plan, across_scales
+from ot_action.transports._regularised import EXACT, Softness
+from ot_action.transports._simplex import Plan
 from ot_action.transports.result import Problem, Transport
 
-DENSE_BYTES = 64  # per pair: the matrix, its copies and the simplex's arcs
-SCREENED_BYTES, POINT_BYTES = 4, 10_000  # an estimate per pair, and the search's lists per point
-SOLVING_BYTES = 40_000  # per coordinate of a pair in a chunk: twice what a kernel density takes
-LEAST_ROOM = 8_000_000  # bytes for those chunks; smaller ones would be all overhead
+Weights = tuple[Array, Array, tuple[float, float]]  # two that sum to 1, and their totals
+
 # Relative gaps between two totals of mass: from summing in float64, and from single precision.
 SAME_TOTAL, NEAR_TOTAL = 1e-12, 1e-6
-EXACT = Softness(reg=0.0, penalty=np.inf)
 
 
 @keeps_to_n_jobs
@@ -33,6 +42,7 @@ def transport(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
+    pairing: Literal["action", "euclidean"] = "action",
     reg: float | None = None,
     unbalanced: float | None = None,
     normalize: bool = True,
@@ -53,6 +63,10 @@ def transport(
     X, Y : array_like or data frame, shapes (n, d) and (m, d)
     a, b : array_like, shapes (n,) and (m,), optional
         Non-negative masses. By default they are equal, and sum to 1.
+    pairing : {"action", "euclidean"}
+        ``"euclidean"`` takes the plan for the squared distance :math:`\|x - y\|^2`, and solves only
+        that plan's paths. Then `reg`, `unbalanced` and the result's `gap` refer to the squared
+        distance, while its `cost` is still the action.
     reg : float, optional
         Adds ``reg`` :math:`\mathrm{KL}(P \mid a b^\top)`, as in POT's ``ot.solve``.
     unbalanced : float, optional
@@ -90,6 +104,8 @@ def transport(
     array([1., 1.])
     """
     check_lagrangian(L)
+    if not (isinstance(pairing, str) and pairing in PAIRINGS):
+        raise ValueError(f"pairing is {pairing!r}; pass 'action' or 'euclidean'.")
     columns = columns_for(L, X, Y)
     source, target = endpoints(L, X, "X", columns), endpoints(L, Y, "Y", columns)
     supply, demand = as_weights(a, "a", len(source)), as_weights(b, "b", len(target))
@@ -100,7 +116,8 @@ def transport(
     if not isinstance(normalize, bool | np.bool_):
         raise TypeError(f"normalize must be True or False, not {normalize!r}.")
     masses = (1.0, 1.0) if normalize else (_total(a, "a"), _total(b, "b"))
-    problem = Problem(L, source, target, columns, tol, n_jobs, max_memory)
+    flat = flat_lagrangian(L.dim) if pairing == "euclidean" else None
+    problem = Problem(L, source, target, columns, tol, n_jobs, max_memory, flat)
     result, solver, plan = solve_quietly(problem, supply, demand, masses, softness)
 
     solver.report()
@@ -123,33 +140,26 @@ def solve_quietly(
     softness: Softness = EXACT,
 ) -> tuple[Transport, Solver, Plan]:
     """From ``masses[0] * supply`` to ``masses[1] * demand``. Any warning is left to the caller."""
-    L, source, target, _, tol, n_jobs, max_memory = problem
-    n, m = len(source), len(target)
-    solver, regularised = Solver(L, source, target, tol, n_jobs), softness != EXACT
-    allowed = np.clip(solver.tol, SAME_TOTAL, NEAR_TOTAL) * max(masses)
+    L, source, target, _, tol, n_jobs, max_memory, flat = problem
+    allowed = np.clip(as_tolerance(tol), SAME_TOTAL, NEAR_TOTAL) * max(masses)
     if softness.penalty == np.inf and abs(masses[0] - masses[1]) > allowed:
         raise ValueError(
             f"a sums to {masses[0]:.13g} and b to {masses[1]:.13g}, so no plan can meet both; "
             "make the totals equal, set unbalanced, or leave normalize=True."
         )
-    screened = not regularised and worth_screening(solver, n, m)
-    needed = (SCREENED_BYTES if screened else DENSE_BYTES) * n * m + POINT_BYTES * (n + m)
-    needed += LEAST_ROOM if regularised else 0
-    check_memory(needed, max_memory, f"transport from {n} to {m} points")
-    if regularised:  # under a tight limit, the chunks being solved must fit beside the matrix
-        each = SOLVING_BYTES * L.dim * count_workers(n_jobs)[0]
-        solver._chunk = int(np.clip((max_memory - DENSE_BYTES * n * m) / each, 1, solver._chunk))
-
-    with progress(None if screened else n * m) as solver.advance:
-        planner = Planner(solver, screened=screened)
-        if regularised:
-            plan, gap = regularised_plan(
-                planner.matrix, supply, demand, masses, softness, solver.tol
-            )
+    with progress(None) as advance:
+        solver = Solver(L, source, target, tol, n_jobs, advance=advance)
+        if flat is None:
+            planner = Planner(solver, softness, max_memory)
+            plan, gap, paths = _by_action(solver, planner, (supply, demand, masses), max_memory)
         else:
-            plan = across_scales(planner.plan, supply, demand)
-            gap = plan.gap / (float(plan.mass @ np.abs(plan.cost)) or 1.0)
-            plan = plan._replace(mass=masses[0] * plan.mass)
+            straight = Solver(flat, source, target, min(solver.tol, EUCLIDEAN_TOL), n_jobs)
+            planner = Planner(
+                straight, Softness(softness.reg / 2, softness.penalty / 2), max_memory
+            )
+            plan, gap = planner.plan(supply, demand, masses)
+            with progress(len(plan.i)):
+                plan, paths = bend(plan, solver, max_memory)
     solver.require(plan.i, plan.j)
     if np.isinf(plan.cost).any():
         k = np.argmax(plan.cost)
@@ -165,15 +175,33 @@ def solve_quietly(
             )
     result = Transport(
         plan.total,
-        csr_array((plan.mass, (plan.i, plan.j)), shape=(n, m)),
+        csr_array((plan.mass, (plan.i, plan.j)), shape=(len(source), len(target))),
         bool(not solver._misses and gap <= solver.tol),
         float(gap),
-        not screened,
+        planner.has_all_pairs,
         solver.n_solved,
         problem,
         plan.potentials,
     )
+    if paths is not None:
+        result._solved["paths"] = paths
     return result, solver, plan
+
+
+def _by_action(
+    solver: Solver, planner: Planner, weights: Weights, max_memory: float
+) -> tuple[Plan, float, Geodesic | None]:
+    """The plan, its gap, and its paths if they were solved on the way."""
+    if solver.share_searches(worth_screening(solver, len(solver.X), len(solver.Y))):
+        plan, gap = planner.plan(*weights)
+        solver.share_searches(False)
+        if planner.has_all_pairs:
+            return plan, gap, None
+        # The plan's own pairs get a search each, which must find nothing better.
+        checked, paths = bend(plan, solver, max_memory)
+        if plan.total - checked.total <= solver.tol * (plan.mass @ np.abs(plan.cost)):
+            return checked, gap, paths
+    return *planner.plan(*weights), None
 
 
 def _total(masses: ArrayLike | None, name: str) -> float:

@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from ot_action._arrays import Array, Indices
 from ot_action._checks import Columns, as_floats, check_memory
-from ot_action._parallel import progress, working
+from ot_action._nearest import Nearest
+from ot_action._parallel import working
+from ot_action._progress import progress
 from ot_action.geodesics.pairs import endpoints, path_bytes
 from ot_action.geodesics.result import Clock, Geodesic
 from ot_action.geodesics.solver import Solver
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     tol: float
     n_jobs: int | None
     max_memory: float
+    pairing: BaseLagrangian | None = None  # whose costs choose the pairs, if not those of L
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +85,7 @@ class Transport:
         if "paths" in self._solved:
             return self._solved["paths"]
         self._require_mass()
-        L, X, Y, _, tol, n_jobs, max_memory = self._problem
+        L, X, Y, _, tol, n_jobs, max_memory, _ = self._problem
         check_memory(self.plan.nnz * path_bytes(L), max_memory, f"{self.plan.nnz} paths")
         i, j = (index.astype(np.int64) for index in self.plan.tocoo().coords)
         with working(id(L), n_jobs), progress(len(i)) as advance:
@@ -128,7 +130,7 @@ class Transport:
         -------
         ndarray, of the same shape
         """
-        L, _, Y, columns, _, n_jobs, _ = self._problem
+        L, _, Y, columns, _, n_jobs, _, _ = self._problem
         with working(id(L), n_jobs):
             targets = self._best_targets(endpoints(L, new_points, "new_points", columns))
         images = Y[targets] + L._origin
@@ -148,17 +150,16 @@ class Transport:
 
     def _best_targets(self, points: Array) -> Indices:
         self._require_mass()
-        L, X, Y, _, tol, n_jobs, _ = self._problem
+        L, X, Y, _, tol, n_jobs, _, pairing = self._problem
         active = np.flatnonzero(np.diff(self.plan.indptr))
-        ranks = range(1, min(NEIGHBOURS, len(active)) + 1)
-        gaps, nearest = scipy.spatial.KDTree(X[active]).query(points, ranks)
+        gaps, nearest = Nearest(X[active]).query(points, min(NEIGHBOURS, len(active)))
         options = self._heaviest[active[nearest]]
         # Neighbouring sources often share a target.
         pairs = np.arange(len(points))[:, None] * len(Y) + options
         distinct, which = np.unique(pairs, return_inverse=True)
         i, j = np.divmod(distinct, len(Y))
         with progress(len(i)) as advance:
-            solver = Solver(L, points, Y, tol, n_jobs, advance=advance)
+            solver = Solver(pairing or L, points, Y, tol, n_jobs, advance=advance)
             cost = solver.costs(i, j)
         solver.report()
         choice = (cost - self._potentials[j])[which].reshape(options.shape).argmin(axis=1)

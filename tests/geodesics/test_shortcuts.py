@@ -10,6 +10,7 @@ from scipy.sparse import csgraph, csr_array
 
 import ot_action as ota
 from ot_action._parallel import run
+from ot_action.densities.base import SINGLE_ERROR
 from ot_action.geodesics._paths import polylines
 from ot_action.geodesics.refining import functional_for
 from ot_action.geodesics.refining._general import CrossSystem
@@ -61,8 +62,8 @@ def test_the_plane_takes_the_step_of_the_general_case(monkeypatch, degree, floor
 
 
 @pytest.mark.parametrize("dim", [3, 6, 11])
-@pytest.mark.parametrize("spread", [1, 10, 1000])
-def test_the_approximate_slowness_has_three_digits(dim, spread):
+@pytest.mark.parametrize("spread", [1, 3, 1000])
+def test_single_precision_keeps_to_its_stated_error(dim, spread):
     rng = np.random.default_rng(dim)
     means = spread * rng.normal(size=(200, dim))
     covariances = np.tile(np.eye(dim) + 0.3, (200, 1, 1))
@@ -70,10 +71,10 @@ def test_the_approximate_slowness_has_three_digits(dim, spread):
     w = means + rng.normal(size=(200, dim)) * rng.uniform(0, 4, (200, 1))
     floor = np.exp(np.median(rho.log_density(w)))
     for L in (ota.DensityLagrangian(rho, 0.8), ota.DensityLagrangian(rho, 0.8, floor=floor)):
-        level, slope = L._approximate_log_slowness(w - L._origin, sloped=True)
+        level, slope = L._in_single()._sloped_log_slowness(w - L._origin)
         cost = L(np.eye(dim)[0], w)
-        assert_allclose(level, np.log(2 * cost) / 2, atol=1e-3)
-        assert_allclose(slope, L.gradient(np.eye(dim)[0], w)[1] / (2 * cost[:, None]), atol=3e-3)
+        assert_allclose(level, np.log(2 * cost) / 2, atol=SINGLE_ERROR / 2)
+        assert_allclose(slope, L.gradient(np.eye(dim)[0], w)[1] / (2 * cost[:, None]), atol=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -86,8 +87,8 @@ def voids():
 
 def test_no_route_of_the_graph_beats_the_one_chosen(voids):
     L, rows = voids.L, np.arange(200)
-    every_route = Policy(trusts_graph=False, always_straight=True)
-    routes = find_routes(voids.router.graph, voids.X, voids.Y, rows, rows, every_route)
+    every_route = Policy(trusts_graph=False, ranks_straight=False)
+    routes = find_routes(voids.router.graph, voids.router._ends(rows, rows), every_route)
     lines = routes.lines(voids.X, voids.Y)
     starts = L._origin + lines.sample(lines.speeds(), np.linspace(0, 1, 12))
     every = ota.geodesic(L, starts[:, 0], starts[:, -1], initial=starts[:, 1:-1]).cost
@@ -102,7 +103,7 @@ def test_taut_routes_give_the_length_to_parts_in_a_thousand(voids):
     ratio = voids.sketches(rows, rows) / np.sqrt(2 * voids.costs(rows, rows))
     assert np.quantile(ratio, 0.99) < 1.004
     assert ratio.max() < 1.02  # Newton's method can slide off a ledge that holds a string
-    assert np.quantile(ratio, 0.1) > 0.99  # one in doubt is set low on purpose
+    assert ratio.min() > 0.99
 
 
 def test_a_taut_route_from_a_point_to_itself_has_no_length(voids):

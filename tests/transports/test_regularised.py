@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 from scipy.special import kl_div, logsumexp
 
 import ot_action as ota
-from ot_action.transports import _entropic
+from ot_action.transports import _entropic, _walks
 from ot_action.transports._regularised import Softness, regularised_plan
 from ot_action.transports._simplex import across_scales, dense_plan
+from ot_action.transports._tables import Full
 
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 10, RNG), ring_cloud(0.8, 14, RNG)
@@ -23,7 +24,7 @@ A, B = RNG.dirichlet(np.full(10, 5)), RNG.dirichlet(np.full(14, 5))
 
 def solve(cost, a, b, reg, penalty):
     """The dense plan and the targets' potentials, for a matrix of costs."""
-    plan, miss = regularised_plan(cost, a, b, (1, 1), Softness(reg, penalty), 1e-6)
+    plan, miss = regularised_plan(Full(cost), a, b, (1, 1), Softness(reg, penalty), 1e-6)
     assert miss < 1e-8
     flow = np.zeros_like(cost)
     flow[plan.i, plan.j] = plan.mass
@@ -181,14 +182,14 @@ def test_finite_pairs_that_no_plan_can_use_carry_nothing():
 def test_a_point_without_a_path_is_left_out_unless_the_plan_is_balanced():
     cost, share = np.array([[1, 2], [np.inf, np.inf]]), np.full(2, 0.5)
     assert solve(cost, share, share, 0.1, 1)[0].any(axis=1).tolist() == [True, False]
-    plan, _ = regularised_plan(cost, share, share, (1, 1), Softness(0.1, np.inf), 1e-6)
+    plan, _ = regularised_plan(Full(cost), share, share, (1, 1), Softness(0.1, np.inf), 1e-6)
     assert (plan.i.tolist(), plan.total) == ([1], np.inf)
 
 
 def test_the_sparse_and_the_dense_system_agree(monkeypatch):
     problem = ota.cost_matrix(FLAT, X, Y), A, B, 1e-5, 1
     dense, _ = solve(*problem)
-    monkeypatch.setattr(_entropic, "SMALL", 0)
+    monkeypatch.setattr(_walks, "SMALL", 0)
     assert_allclose(solve(*problem)[0], dense, atol=1e-10)
 
 
@@ -212,9 +213,13 @@ def test_a_plan_whose_mass_overflows_is_refused():
 def test_the_least_max_memory_that_is_accepted_is_enough(options):
     source, target = np.random.default_rng(0).normal(size=(2, 150, 2))
     ota.transport(FLAT, source[:30], target[:30], **options)
-    with pytest.raises(ValueError, match="needs about") as refusal:
-        ota.transport(FLAT, source, target, max_memory=1, **options)
-    limit = 1.01e9 * float(re.search(r"about (\S+) GB", str(refusal.value))[1])
+    limit = 1
+    for _ in range(2):  # a plan may prove too wide to screen, and ask again
+        try:
+            ota.transport(FLAT, source, target + 1, max_memory=limit, **options)
+        except ValueError as refusal:
+            limit = 1.01e9 * float(re.search(r"needs about (\S+) GB", str(refusal))[1])
+    assert limit > 1
     tracemalloc.start()
     try:
         assert ota.transport(FLAT, source, target + 1, max_memory=limit, **options).converged

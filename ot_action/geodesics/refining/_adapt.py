@@ -186,7 +186,7 @@ def _undo_cheats(
     functional: Functional, start: Paths, paths: Paths, solved: Iterate, tol: float
 ) -> None:
     """Put back the paths whose move only fooled the quadrature, as a finer rule shows."""
-    before, after = paths.total(_fine_values(functional, start)), _fine_values(functional, paths)
+    before, after = paths.total(functional.fine_values(start)), functional.fine_values(paths)
     discord, saving = paths.total(np.abs(after - solved.value)), before - paths.total(after)
     fooled = (saving < -tol * before) | (discord > np.maximum(saving / SAFETY, DISCORD * before))
     pieces = paths.spread(fooled)
@@ -194,16 +194,10 @@ def _undo_cheats(
     solved.phase[fooled] = FOOLED
 
 
-def _fine_values(functional: Functional, paths: Paths) -> Array:
-    fine = paths.at_degree(paths.steady(), CHECK_DEGREE)
-    integrand = functional.L._integrand(*fine.states().rows()[:2]).reshape(fine.nodes.shape[:2])
-    return fine.duration * (integrand @ fine.rule.weights)
-
-
 def _solve_and_check(functional: Functional, paths: Paths, tol: float, idle_share: float) -> _Round:
     """Moves `paths` in place."""
     start = paths._replace(nodes=paths.nodes.copy()) if functional.is_easily_fooled else None
-    solved = relax(functional, paths, functional.cancellation * tol, ITERATIONS, idle_share)
+    solved = relax(functional, paths, tol, ITERATIONS, idle_share, to_minima=True)
     if start is not None:
         _undo_cheats(functional, start, paths, solved, tol)
     fine = paths.at_degree(functional.mesh_rate(paths), CHECK_DEGREE)

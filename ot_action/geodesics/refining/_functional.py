@@ -8,9 +8,10 @@ import numpy as np
 
 from ot_action._arrays import Array, Indices
 from ot_action._compiled import static_dim
-from ot_action.geodesics._paths import Paths, States
+from ot_action.geodesics._paths import CHECK_DEGREE, Paths, States
 from ot_action.geodesics.refining._general import CrossSystem, FreeSystem, PacedSystem
 from ot_action.geodesics.refining._iterate import Iterate
+from ot_action.geodesics.refining._krylov import KrylovSystem
 from ot_action.geodesics.refining._planar import PlanarSystem
 from ot_action.geodesics.refining._shape import check_shapes, limit_steps
 from ot_action.geodesics.refining._system import System
@@ -18,6 +19,9 @@ from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.lagrangians.metric import DirectionalMetric, size_of
 
+MAX_BANDED_DIM = 8  # beyond it, a density's banded system costs more than conjugate gradients
+JET_WORK, BAND_WORK, KRYLOV_WORK = 75, 3, 200  # of a node, times d^2, d^3 and d, in kernel terms
+FUNCTION_WORK = 4000  # times d^2, for the differences of a function along all its routes
 CANCELLATION = 1e-3  # an action may be zero, and no error is small beside that
 RUNAWAY = 1e10  # an action this many times below the size of its start is taken as unbounded
 SHAPE_SLACK, TIGHTEST_SHAPE = 5, 1e-8  # a piece's own tolerance is for looks, so it is looser
@@ -31,13 +35,21 @@ class Functional(ABC):
     cancellation: float  # a value under this share of its magnitude is judged against that share
     allows_shortcuts: bool  # whether a stretch can be cut out of a path without retiming the rest
     starts_from_strings = False  # whether its routes are smooth already, and must be kept to
+    runs_heats = False  # whether its routes come unranked
     is_easily_fooled = False  # whether wiggles can cost less than the errors of quadrature save
 
     def __init__(self, L: BaseLagrangian, system: Callable[[Paths, States], System]) -> None:
         self.L, self.system = L, system  # which gives the derivatives at trial states
+        self.node_work = JET_WORK * L.dim**2 + BAND_WORK * L.dim**3
 
     def cost(self, value: Array) -> Array:
         return value**self.power / self.power
+
+    def fine_values(self, paths: Paths) -> Array:
+        """Of each piece, by the rule of the check."""
+        fine = paths.at_degree(paths.steady(), CHECK_DEGREE)
+        integrand = self.L._integrand(*fine.states().rows()[:2]).reshape(fine.nodes.shape[:2])
+        return fine.duration * (integrand @ fine.rule.weights)
 
     @abstractmethod
     def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
@@ -87,6 +99,11 @@ class Action(Functional):
     """The action itself, in its own time."""
 
     power, lower_bound, cancellation, allows_shortcuts = 1, -np.inf, CANCELLATION, False
+    runs_heats = True
+
+    def __init__(self, L: BaseLagrangian) -> None:
+        super().__init__(L, partial(FreeSystem, L))
+        self.node_work += FUNCTION_WORK * L.dim**2
 
     def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
         assert isinstance(system, FreeSystem)
@@ -104,8 +121,10 @@ class Action(Functional):
         return paths.duration
 
     def runaway_level(self, paths: Paths) -> Array:
-        system = FreeSystem(self.L, paths, paths.states())
-        magnitude = paths.total(_mean_magnitude(system) * paths.duration)
+        v, w, _ = paths.states().rows()
+        at_rest = self.L._integrand(np.zeros_like(v), w)
+        sizes = np.fmax(np.abs(at_rest), np.abs(self.L._integrand(v, w) - at_rest))
+        magnitude = paths.total(sizes.reshape(len(paths.nodes), -1).mean(axis=1) * paths.duration)
         return -RUNAWAY * np.where(magnitude > 0, magnitude, 1.0)
 
     def mesh_rate(self, paths: Paths) -> Array:
@@ -176,6 +195,14 @@ class Length(Functional):
         return gradients[0], gradients[1]
 
 
+class IterativeLength(Length):
+    """For a density in many dimensions."""
+
+    def __init__(self, L: DensityLagrangian) -> None:
+        super().__init__(L, partial(KrylovSystem, L))
+        self.node_work = KRYLOV_WORK * L.dim
+
+
 class DirectionalLength(Length):
     """For a metric under which Euclidean angles and speeds mean little.
 
@@ -207,8 +234,10 @@ class DirectionalLength(Length):
 def functional_for(L: BaseLagrangian) -> Functional:
     if isinstance(L, DensityLagrangian) and L.dim == 2:
         return Length(L, partial(PlanarSystem, L))
+    if isinstance(L, DensityLagrangian) and L.dim > MAX_BANDED_DIM:
+        return IterativeLength(L)
     if isinstance(L, DirectionalMetric):
         return DirectionalLength(L, partial(PacedSystem, L))
     if isinstance(L, QuadraticLagrangian):
         return Length(L, partial(CrossSystem, L))
-    return Action(L, partial(FreeSystem, L))
+    return Action(L)

@@ -7,13 +7,13 @@ import numpy as np
 from ot_action._arrays import Array, Indices
 from ot_action._compiled import compiled, compiled_sums
 from ot_action.geodesics._paths import Paths, States
-from ot_action.geodesics.refining._system import Bands, System
+from ot_action.geodesics.refining._system import BandedSystem, Bands
 from ot_action.lagrangians.base import BaseLagrangian
 
 ANCHOR = 10  # stiffness against sliding along a path, without which cheap stretches slide far
 
 
-class FreeSystem(System):
+class FreeSystem(BandedSystem):
     """Nodes move in every direction."""
 
     def __init__(self, L: BaseLagrangian, paths: Paths, states: States) -> None:

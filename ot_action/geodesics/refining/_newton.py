@@ -29,11 +29,18 @@ SHAPE_ITERATIONS = 25  # after these, stretches too cheap to matter no longer ho
 
 
 def relax(
-    functional: Functional, paths: Paths, tol: float, iterations: int, idle_share: float = 0.0
+    functional: Functional,
+    paths: Paths,
+    tol: float,
+    iterations: int,
+    idle_share: float = 0.0,
+    *,
+    to_minima: bool = False,
 ) -> Iterate:
     """Move `paths` in place, and leave in the result the step that would come next.
 
-    A piece with less than `idle_share` of its path's length stays where it is.
+    A piece with less than `idle_share` of its path's length stays where it is. With
+    `to_minima`, a path that settles is tested for a saddle even if that takes more work.
     """
     state, rows = at_rest(paths), np.arange(len(paths.start))
     for iteration in range(iterations):
@@ -44,8 +51,11 @@ def relax(
         if len(moved):
             system.solve(moved, state)
             shape_tol = functional.shape_tol(tol) if iteration < SHAPE_ITERATIONS else np.inf
-            progress = state.gain, state.magnitude, state.damping, state.phase
-            if _judge_steps(paths.first, moved, tol, shape_tol, *progress):
+            progress = state.gain, state.value, state.magnitude, state.damping, state.phase
+            seen = _judge_steps(
+                paths.first, moved, tol, functional.cancellation, shape_tol, *progress
+            )
+            if (to_minima and system.find_saddles(moved, state)) or seen:
                 saddles = moved[state.phase[moved] == SADDLE]
                 system.leave_saddles(saddles, state)
                 state.phase[saddles] = MOVING
@@ -124,8 +134,10 @@ def _judge_steps(
     first: Indices,
     rows: Indices,
     tol: float,
+    cancellation: float,
     shape_tol: float,
     gain: Array,
+    value: Array,
     magnitude: Array,
     damping: Array,
     phase: Indices,
@@ -133,13 +145,13 @@ def _judge_steps(
     """Write the `phase` of the paths whose next step is not worth taking; count the saddles."""
     saddles = 0
     for i in rows:
-        saving, whole, out_of_shape = 0.0, 0.0, False
+        saving, net, whole, out_of_shape = 0.0, 0.0, 0.0, False
         for e in range(first[i], first[i + 1]):
-            saving, whole = saving + gain[e], whole + magnitude[e]
+            saving, net, whole = saving + gain[e], net + value[e], whole + magnitude[e]
             out_of_shape |= gain[e] > SHAPE_SHARE * shape_tol * magnitude[e]
         if not saving < np.inf or damping[i] >= MAX_DAMPING:
             phase[i] = STALLED
-        elif not out_of_shape and saving <= TOL_SHARE * tol * whole:
+        elif not out_of_shape and saving <= TOL_SHARE * tol * max(abs(net), cancellation * whole):
             phase[i] = SETTLED if damping[i] <= SLIGHT_DAMPING else SADDLE
             saddles += phase[i] == SADDLE
     return saddles

@@ -18,7 +18,7 @@ from ot_action._compiled import compiled
 from ot_action.basis import lobatto
 from ot_action.geodesics._paths import Paths, States
 from ot_action.geodesics.refining._iterate import Iterate
-from ot_action.geodesics.refining._system import Bands, System
+from ot_action.geodesics.refining._system import BandedSystem, Bands
 from ot_action.lagrangians.density import DensityLagrangian
 
 LANES = 80  # whole vectors, few enough for a block to fit the first cache, and no power of two
@@ -26,7 +26,7 @@ _LANES = np.uint64(LANES)  # unsigned division needs no check of signs
 UX, UY, SHARE, RISE, STIFFNESS, BEND = range(6)  # a node's terms
 
 
-class PlanarSystem(System):
+class PlanarSystem(BandedSystem):
     """It needs only the density's derivatives, not the whole `Jet`."""
 
     def __init__(self, L: DensityLagrangian, paths: Paths, states: States) -> None:

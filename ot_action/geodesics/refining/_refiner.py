@@ -5,10 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ot_action._arrays import Indices
-from ot_action.geodesics._paths import Paths, join, twins
+from ot_action.geodesics._paths import SOLVE_DEGREE, Paths, join, twins
 from ot_action.geodesics.refining._adapt import Refined, Status, adapt, beaten
 from ot_action.geodesics.refining._functional import Functional
-from ot_action.geodesics.refining._starts import cornered_start, smooth_start, untangle
+from ot_action.geodesics.refining._heats import MARGIN, run_heats
+from ot_action.geodesics.refining._starts import (
+    coarse_start,
+    cornered_start,
+    smooth_start,
+    untangle,
+)
 
 MERGED = 0.15  # widths between two starts that will end on one path
 # A tangle too cheap to matter can still block every step. So each restart leaves idle the pieces
@@ -23,15 +29,34 @@ class Refiner:
     max_order: int
     width: float | None  # of the geometry's finest feature, if known
 
-    def refine(self, lines: Paths, pair: Indices) -> Refined:
-        """A path for each polyline. Those of one `pair` come together, the likeliest first."""
-        start = smooth_start(self.functional, lines, self.width, self.max_order)
+    def refine(
+        self, lines: Paths, pair: Indices, margin: float = MARGIN
+    ) -> tuple[Refined, Indices]:
+        """Paths for the polylines that may win, and which those are.
+
+        Those of one `pair` come together, the likeliest first. If the functional runs heats, a
+        route drops out once it trails by the share `margin`.
+        """
+        functional, rows = self.functional, np.arange(len(pair))
+        if functional.runs_heats and self.width:
+            start = coarse_start(functional, lines, self.width, self.max_order)
+            start, rows = run_heats(functional, start, pair, self.width, margin)
+            start = start.at_degree(start.steady(), SOLVE_DEGREE)
+            return self._finish(start, lines.take(rows), pair[rows]), rows
+        start = smooth_start(functional, lines, self.width, self.max_order)
+        return self._finish(start, lines, pair), rows
+
+    def resume(self, starts: Paths, pair: Indices) -> Refined:
+        """From paths that have their mesh, with no restarts."""
+        return adapt(self.functional, starts, pair, self.tol, self.max_order, 0.0)
+
+    def _finish(self, start: Paths, lines: Paths, pair: Indices) -> Refined:
         distinct, twin = np.unique(
             twins(start, pair, MERGED * (self.width or 0)), return_inverse=True
         )
         if len(distinct) < len(pair):
             start, lines, pair = start.take(distinct), lines.take(distinct), pair[distinct]
-        found = adapt(self.functional, start, pair, self.tol, self.max_order, 0.0)
+        found = self.resume(start, pair)
         found = self._restart(found, lines, pair)
         return found.take(twin) if len(distinct) < len(twin) else found
 

@@ -26,6 +26,15 @@ def smooth_start(
     """Round the corners with one cheap step at low degree: a kinked start needs more pieces."""
     if functional.starts_from_strings:
         return _interpolated_start(lines, max_order // CHECK_DEGREE)
+    paths = coarse_start(functional, lines, width, max_order)
+    relax(functional, paths, START_TOL, 2)  # the second iteration takes the step of the first
+    return paths.at_degree(paths.speeds(), SOLVE_DEGREE)
+
+
+def coarse_start(
+    functional: Functional, lines: Paths, width: float | None, max_order: int
+) -> Paths:
+    """The polylines at an even speed, in pieces of a low degree."""
     speeds, splits = lines.speeds(), np.zeros(len(lines.nodes), dtype=np.int64)
     if width is None:
         pieces = np.maximum(lines.sizes / 2, 1 if functional.L._flat else BLIND_PIECES)
@@ -33,9 +42,7 @@ def smooth_start(
         pieces = np.ceil(lines.total(speeds[:, 0]) / (PIECE * width))
     most = min(max_order // CHECK_DEGREE, MAX_START_PIECES)
     splits[lines.first[1:] - 1] = np.clip(pieces, 1, most)
-    paths = lines.remesh(speeds, splits, START_DEGREE, 1.0 if width is None else END_PIECE)
-    relax(functional, paths, START_TOL, 2)  # the second iteration takes the step of the first
-    return paths.at_degree(paths.speeds(), SOLVE_DEGREE)
+    return lines.remesh(speeds, splits, START_DEGREE, 1.0 if width is None else END_PIECE)
 
 
 def _interpolated_start(lines: Paths, most: int) -> Paths:

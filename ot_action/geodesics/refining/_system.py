@@ -46,10 +46,6 @@ class System(ABC):
     def __init__(self, paths: Paths, states: States) -> None:
         self.paths, self.states = paths, states
 
-    @abstractmethod
-    def _bands(self, first: Indices, in_trial: Indices) -> Bands:
-        """For the paths whose pieces are the trial's ``in_trial[first[k]:first[k + 1]]``."""
-
     def pieces_of(self, rows: Indices) -> tuple[Indices, Indices, Indices]:
         """The offsets of these paths' pieces, those pieces, and the same among the trial's."""
         first = np.empty(len(rows) + 1, dtype=np.int64)
@@ -57,8 +53,27 @@ class System(ABC):
         count = _list_pieces(self.paths.first, self.states.slot, rows, first, pieces, in_trial)
         return first, pieces[:count], in_trial[:count]
 
+    @abstractmethod
     def solve(self, rows: Indices, state: Iterate) -> None:
         """Write the `step`, `gain` and `damping` of the paths `rows`."""
+
+    @abstractmethod
+    def leave_saddles(self, rows: Indices, state: Iterate) -> None:
+        """Write as `step` a downhill direction of negative curvature."""
+
+    def find_saddles(self, rows: Indices, state: Iterate) -> bool:
+        """Mark those that have settled at a saddle that `solve` could not see; True if any."""
+        return False
+
+
+class BandedSystem(System):
+    """Solved by Cholesky's method, which fails at any saddle."""
+
+    @abstractmethod
+    def _bands(self, first: Indices, in_trial: Indices) -> Bands:
+        """For the paths whose pieces are the trial's ``in_trial[first[k]:first[k + 1]]``."""
+
+    def solve(self, rows: Indices, state: Iterate) -> None:
         for group in self._groups(rows):
             first, pieces, bands, factor = self._factorised(group, state)
             move, energy = -bands.gradient, np.zeros(len(bands.gradient))
@@ -67,7 +82,7 @@ class System(ABC):
             state.gain[pieces] = energy.reshape(len(pieces), -1).sum(axis=1) / 2
 
     def leave_saddles(self, rows: Indices, state: Iterate) -> None:
-        """Write as `step` a downhill direction of negative curvature, by inverse iteration."""
+        """By inverse iteration."""
         for row in rows:
             first, pieces, bands, factor = self._factorised(np.array([row]), state)
             free, magnitude = bands.frames.shape[1], state.magnitude[pieces].sum() or 1.0

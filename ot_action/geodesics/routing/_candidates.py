@@ -26,7 +26,8 @@ USUAL_VIAS, USUAL_WAYPOINTS = 16, 64  # room to try first, for each pair and for
 
 class Policy(NamedTuple):
     trusts_graph: bool = True  # if not, keep every route however far it loses
-    always_straight: bool = False  # keep the straight line however far it loses
+    # If not, the line is always kept, and rules out no route: it is spared their zigzags.
+    ranks_straight: bool = True
 
 
 class Sums(NamedTuple):
@@ -38,15 +39,35 @@ class Sums(NamedTuple):
     target: Indices
 
 
-def find_routes(graph: Graph, X: Array, Y: Array, i: Indices, j: Indices, policy: Policy) -> Routes:
-    """Routes from ``X[i]`` to ``Y[j]``."""
-    (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
-    source, target = graph.access(X.take(rows, axis=0)), graph.access(Y.take(columns, axis=0))
-    sums = Sums(source.through(graph.distance), target.through(graph.distance), i, j)
-    straight = _straight_lengths(graph, source, target, i, j, always=not policy.trusts_graph)
+class Ends(NamedTuple):
+    """How the two ends of some pairs join the graph, and their lengths to every waypoint."""
+
+    source: Access
+    target: Access
+    sums: Sums
+
+
+def ends_of(graph: Graph, source: Access, target: Access, i: Indices, j: Indices) -> Ends:
+    """For the pairs from row `i` of the `source` to row `j` of the `target`."""
+    ahead, behind = source.through(graph.distance), target.through(graph.distance)
+    return Ends(source, target, Sums(ahead, behind, i, j))
+
+
+def ends_between(graph: Graph, x: Array, y: Array) -> Ends:
+    """For the pairs from each row of `x` to the same row of `y`."""
+    (X, i), (Y, j) = (np.unique(ends, axis=0, return_inverse=True) for ends in (x, y))
+    return ends_of(graph, graph.access(X), graph.access(Y), i.ravel(), j.ravel())
+
+
+def find_routes(graph: Graph, ends: Ends, policy: Policy) -> Routes:
+    source, target, sums = ends
+    i, j = sums.source, sums.target
+    straight = np.full(len(i), np.inf)
+    if policy.ranks_straight:
+        straight = _straight_lengths(graph, source, target, i, j, always=not policy.trusts_graph)
     allowance = graph.allowance + (0 if policy.trusts_graph else DISTRUST)
     best, pair, via = _vias(graph, sums, straight, allowance.max())
-    routes = routes_through(graph, source, target, sums, pair, via)
+    routes = routes_through(graph, ends, pair, via)
 
     straight_leads = (straight <= best) | (np.bincount(pair, minlength=len(i)) == 0)
     leads = (np.diff(pair, prepend=-1) > 0) & ~straight_leads[pair]
@@ -58,7 +79,7 @@ def find_routes(graph: Graph, X: Array, Y: Array, i: Indices, j: Indices, policy
     whole = np.zeros(len(i))
     whole[pair[leads]] = slack[leads]
     straight_ties = (straight - best < whole) & (whole > UNRELIABLE * best)
-    straight_ties |= policy.always_straight & (straight < np.inf)
+    straight_ties |= not policy.ranks_straight
     return _select(routes, leads | (loss < slack), straight_leads, straight_ties & ~straight_leads)
 
 
@@ -84,9 +105,8 @@ def _vias(
     return best, np.arange(len(best)).repeat(np.diff(first)), via
 
 
-def routes_through(
-    graph: Graph, source: Access, target: Access, sums: Sums, pair: Indices, via: Indices
-) -> Routes:
+def routes_through(graph: Graph, ends: Ends, pair: Indices, via: Indices) -> Routes:
+    source, target, sums = ends
     first = np.zeros(len(via) + 1, dtype=np.int64)
     back = source.waypoints, source.lengths, sums.source[pair]
     forth = target.waypoints, target.lengths, sums.target[pair]

@@ -9,6 +9,7 @@ from scipy.sparse import coo_array
 
 from ot_action._arrays import Array, Indices, Mask
 from ot_action._compiled import compiled, subroutine
+from ot_action._nearest import Nearest
 from ot_action._shared_work import SharedWork
 from ot_action.geodesics.routing import _waypoints
 from ot_action.geodesics.routing._dijkstra import search_from
@@ -30,7 +31,7 @@ class Access(NamedTuple):
     radius: Array  # (n,), Euclidean distance to the farthest of those
     log_slowness: Array  # (n,)
 
-    def take(self, rows: slice) -> "Access":
+    def take(self, rows: slice | Indices) -> "Access":
         return Access._make(field[rows] for field in self)
 
     def through(self, table: Array) -> Array:
@@ -57,6 +58,7 @@ class Graph:
         else:
             waypoints = _waypoints.among_samples(guide, 0.0, self._slowness.at)
         self.points, radius, self.width, self._linking, self._fills_space = waypoints[:5]
+        self.gates_each = min(self._linking.access, len(self.points))
         self.is_small = waypoints.is_small
         self.fills_volume = self._linking is _waypoints.FILLING[3]
         spacing = np.maximum(radius / self.width, _waypoints.SPACING)
@@ -68,10 +70,10 @@ class Graph:
 
     def _link(self, bridges: Indices) -> None:
         size = len(self.points)
-        self._tree = scipy.spatial.KDTree(self.points)
+        self._nearest = Nearest(self.points)
         self.log_slowness = self._slowness.at(self.points)
         degree = min(self._linking.edges, size - 1)
-        near = self._slowness.nearest(self._tree, self.points, degree + 1)
+        near = self._slowness.nearest(self._nearest, self.points, degree + 1)
         self.next_door = np.ascontiguousarray(near[:, 1 : self._linking.next_door])
         tail, head = np.hstack([[np.arange(size).repeat(degree), near[:, 1:].ravel()], bridges])
         keys = np.unique(np.minimum(tail, head) * size + np.maximum(tail, head))
@@ -97,8 +99,8 @@ class Graph:
         self._forget()
 
     def access(self, points: Array) -> Access:
-        k = min(self._linking.access, len(self.points))
-        nearest, own = self._slowness.nearest(self._tree, points, k), self._slowness.at(points)
+        k = self.gates_each
+        nearest, own = self._slowness.nearest(self._nearest, points, k), self._slowness.at(points)
         radius = np.linalg.norm(self.points[nearest[:, -1]] - points, axis=1)
         flat = nearest.ravel()
         ends = points.repeat(k, axis=0), self.points.take(flat, axis=0)
@@ -117,9 +119,13 @@ class Graph:
         ends = source.points.take(i, axis=0), target.points.take(j, axis=0)
         return self._ruler.lengths(*ends, source.log_slowness[i], target.log_slowness[j])
 
+    def lengths_through(self, source: Access, target: Access) -> Array:
+        """Of the best route over waypoints, from every source to every target."""
+        return target.through(np.ascontiguousarray(source.through(self.distance).T)).T
+
     def all_lengths(self, source: Access, target: Access) -> Array:
-        """The length of the best route from every source to every target."""
-        lengths = target.through(np.ascontiguousarray(source.through(self.distance).T)).T
+        """The same, or of the straight line if that is shorter."""
+        lengths = self.lengths_through(source, target)
         gaps = scipy.spatial.distance.cdist(source.points, target.points)
         i, j = np.nonzero(self.straight_may_win(gaps, source.radius[:, None], target.radius))
         lengths[i, j] = np.minimum(lengths[i, j], self.straight_lengths(source, target, i, j))

@@ -1,16 +1,25 @@
 """The routers, and the choice among them."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ot_action._arrays import Array, Indices, Mask, lattice
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing import _neighbours, _taut
-from ot_action.geodesics.routing._candidates import Policy, find_routes
-from ot_action.geodesics.routing._graph import Graph, graph_for
+from ot_action.geodesics.routing._candidates import Ends, Policy, ends_of, find_routes
+from ot_action.geodesics.routing._estimators import (
+    Estimator,
+    by_distance,
+    by_graph,
+    by_graph_and_ends,
+    by_lines,
+    no_access,
+)
+from ot_action.geodesics.routing._gates import Gates
+from ot_action.geodesics.routing._graph import Access, Graph, graph_for
 from ot_action.geodesics.routing._routes import Routes, one_route_each
 from ot_action.geodesics.routing._search import Search
 from ot_action.geodesics.routing._spread import spread_routes
@@ -33,19 +42,10 @@ class Shortlist(NamedTuple):
     estimate: Array  # for all routes, the length where it is known, or else infinity
 
 
-class Estimator(NamedTuple):
-    """Cheap lengths between two clouds."""
-
-    lengths: Callable[[slice], Array]  # from some of the sources to every target
-    access: tuple[Array, Array]  # for each point, the part of its lengths spent reaching the graph
-    needs_sketches: bool  # whether they are too coarse to rule pairs out
-
-
 class Router:
-    """Proposes the straight line, which is all that can be done without a search."""
+    """Proposes the straight line."""
 
     width: float | None = None  # of the geometry's finest feature, if known
-    has_estimator = False
     most_pairs = 2048  # in a chunk; more would only cost memory
     sketches_per_solve = 1  # that take about the same time
 
@@ -61,15 +61,20 @@ class Router:
         """More routes to try: the best `paths` of the neighbours marked in `lends`."""
         return None
 
-    def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array | None:
-        """Lengths to about `SKETCH_ERROR`, if there is a quicker way than a loose solve."""
-        return None
+    def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array:
+        """Lengths to about `SKETCH_ERROR`; NaN where there is no quicker way than a loose solve."""
+        return np.full(len(i), np.nan)
+
+    def preparations(self) -> list[Callable[[], object]]:
+        """Work for `estimator` that threads may do beforehand."""
+        return []
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        """For the whole of both clouds."""
         raise NotImplementedError
 
-    def for_sources(self, rows: Indices) -> "Router":
-        """What a worker needs of this router, if it gets only these rows of X."""
+    def for_points(self, rows: Indices, columns: Indices) -> "Router":
+        """What a worker needs of this router, if it gets only these rows of X and of Y."""
         return self
 
 
@@ -82,44 +87,62 @@ class GivenRouter(Router):
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
         return one_route_each(self._corners[i])
 
-    def for_sources(self, rows: Indices) -> Router:
+    def for_points(self, rows: Indices, columns: Indices) -> Router:
         return GivenRouter(self._corners[rows])
 
 
 class FlatRouter(Router):
     """For flat space, where the straight line is right."""
 
-    has_estimator = True
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        return by_distance(X, Y)
+
+
+class BlindRouter(Router):
+    """For a function in a space too large to search, where the straight line is all there is."""
+
+    def __init__(self, L: BaseLagrangian) -> None:
+        self._L = L
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
-        access = np.zeros(len(X)), np.zeros(len(Y))
-        return Estimator(lambda rows: scipy.spatial.distance.cdist(X[rows], Y), access, False)
+        return by_lines(self._L, X, Y, by_distance(X, Y))
 
 
-class LineRouter(FlatRouter):
+class LineRouter(Router):
     """For one dimension, which is flat once it is measured by length."""
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
         places, index = np.unique(np.append(X, Y), return_inverse=True)
         steps = measure(places[:, None], np.append(places[0], places[:-1])[:, None])
         along = np.cumsum(steps)[index, None]
-        return super().estimator(along[: len(X)], along[len(X) :], measure)
+        return by_distance(along[: len(X)], along[len(X) :])
 
 
 class GraphRouter(Router):
     """Proposes a graph's shortest route, and its near ties."""
 
-    has_estimator = True
     _policy = Policy()
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.width = graph, graph.width
+    def __init__(self, graph: Graph, X: Array, Y: Array, L: BaseLagrangian) -> None:
+        self.graph, self.width, self._L = graph, graph.width, L._in_single()
+        self._gates = Gates(graph, X), Gates(graph, Y)
+
+    def for_points(self, rows: Indices, columns: Indices) -> Router:
+        part = copy.copy(self)
+        part._gates = self._gates[0].part(rows), self._gates[1].part(columns)
+        return part
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
-        routes = find_routes(self.graph, X, Y, i, j, self._policy)
-        if not self.graph.is_small:
-            return routes
-        return routes.extend(spread_routes(self.graph, X[i], Y[j], SPREAD_IF_SMALL, close=True))
+        routes = find_routes(self.graph, ends := self._ends(i, j), self._policy)
+        if self.graph.is_small:
+            return routes.extend(spread_routes(self.graph, ends, SPREAD_IF_SMALL, close=True))
+        return routes
+
+    def _ends(self, i: Indices, j: Indices) -> Ends:
+        (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
+        return ends_of(
+            self.graph, self._gates[0].access(rows), self._gates[1].access(columns), i, j
+        )
 
     def borrow(self, paths: Paths, lends: Mask) -> Routes | None:
         corners = paths.sample(paths.steady(), np.linspace(0, 1, COMPARED_CORNERS))
@@ -132,42 +155,48 @@ class GraphRouter(Router):
         return one_route_each(route[:, 1:-1])._replace(pair=pair)
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
-        return _graph_estimator(self.graph, X, Y, needs_sketches=X.shape[1] > 2)
+        return by_graph(self.graph, *self._all_access(), is_coarse=X.shape[1] > 2)
+
+    def _all_access(self) -> tuple[Access, Access]:
+        return self._gates[0].access(), self._gates[1].access()
+
+    def preparations(self) -> list[Callable[[], object]]:
+        return [*self._gates[0].fillers(), *self._gates[1].fillers()]
 
 
 class HintRouter(GraphRouter):
     """For a general Lagrangian, whose graph only hints at its action: every route is tried."""
 
-    has_estimator = False
     _policy = Policy(trusts_graph=False)
+
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        return by_lines(self._L, X, Y, super().estimator(X, Y, measure))
 
 
 class TautRouter(GraphRouter):
     """For a density beyond the plane, where routes are pulled taut before they are ranked."""
 
+    _L: DensityLagrangian
     sketches_per_solve = 10
-    _policy = Policy(always_straight=True)  # it costs little to pull
-
-    def __init__(self, graph: Graph, L: DensityLagrangian) -> None:
-        super().__init__(graph)
-        self._L = L
+    _policy = Policy(ranks_straight=False)  # it costs little to pull
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
         routes = super().routes(X, Y, i, j)
         if not self.graph.fills_volume:
             return routes
-        return routes.extend(spread_routes(self.graph, X[i], Y[j], SPREAD_IN_VOLUME))
+        return routes.extend(spread_routes(self.graph, self._ends(i, j), SPREAD_IN_VOLUME))
 
     def shortlist(self, routes: Routes, x: Array, y: Array) -> Shortlist:
-        strings = _taut.pull_taut(self._L, routes.lines(x, y), self.graph.width)
-        return Shortlist(
-            *_taut.contenders(strings, routes.pair, self.graph.width), strings.estimate
-        )
+        strings = _taut.pull_taut(self._L, routes.lines(x, y), routes.pair, self.graph.width)
+        return Shortlist(*_taut.contenders(strings, routes.pair), strings.estimate)
 
     def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array:
         routes = super().routes(X, Y, i, j)
-        strings = _taut.pull_taut(self._L, routes.lines(X[i], Y[j]), self.graph.width)
-        return np.fmin.reduceat(strings.sketch, np.searchsorted(routes.pair, np.arange(len(i))))
+        strings = _taut.pull_taut(self._L, routes.lines(X[i], Y[j]), routes.pair, self.graph.width)
+        return _taut.sketches(strings, routes.pair)
+
+    def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
+        return by_graph_and_ends(self.graph, *self._all_access(), self._L)
 
 
 class SearchRouter(Router):
@@ -176,7 +205,7 @@ class SearchRouter(Router):
     most_pairs, sketches_per_solve = 512, 2  # a few seconds' work
 
     def __init__(self, graph: Graph | None, L: DirectionalMetric) -> None:
-        self._graph, self._metric, self.has_estimator = graph, L._metric, graph is not None
+        self._graph, self._L, self._metric = graph, L, L._metric
 
     def routes(self, X: Array, Y: Array, i: Indices, j: Indices) -> Routes:
         return Search(self._graph, self._metric, X[i], Y[j]).routes()
@@ -186,23 +215,23 @@ class SearchRouter(Router):
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:
         """The graph's lengths if they prove to be of some use, and otherwise sketches."""
-        assert self._graph
+        if (graph := self._graph) is None:
+            return by_lines(self._L, X, Y, by_distance(X, Y))
         i, j = (lattice(PROBED_PAIRS, 2) * [len(X), len(Y)]).astype(np.int64).T
-        probed = _graph_estimator(self._graph, X[i], Y[j], needs_sketches=True).lengths(slice(None))
-        with np.errstate(all="ignore"):
-            excess = np.diag(probed) / self.sketches(X, Y, i, j)
+        source, target = graph.access(X), graph.access(Y)
+        probed = graph.all_lengths(source.take(i), target.take(j))
+        excess = np.diag(probed) / self.sketches(X, Y, i, j)
         if not (excess[np.isfinite(excess)] > USEFUL_EXCESS).any():
-            return _graph_estimator(self._graph, X, Y, needs_sketches=True)
+            return by_graph(graph, source, target, is_coarse=True)
 
         def lengths(rows: slice) -> Array:
             # Column by column, so that the pairs of a part are neighbours.
             j, i = np.indices((len(Y), len(X[rows]))).reshape(2, -1)
             parts = np.array_split(np.arange(len(i)), 1 + len(i) // (2 * self.most_pairs))
-            with np.errstate(all="ignore"):
-                found = [self.sketches(X[rows], Y, i[part], j[part]) for part in parts]
+            found = [self.sketches(X[rows], Y, i[part], j[part]) for part in parts]
             return np.concatenate(found).reshape(len(Y), -1).T
 
-        return Estimator(lengths, (np.zeros(len(X)), np.zeros(len(Y))), False)
+        return Estimator(lengths, no_access(X, Y))
 
 
 class GivenStringRouter(GivenRouter):
@@ -216,20 +245,8 @@ class GivenStringRouter(GivenRouter):
         lines = super().routes(X, Y, i, j).lines(X[i], Y[j])
         return Search(None, self._L._metric, X[i], Y[j]).routes_along(lines)
 
-    def for_sources(self, rows: Indices) -> Router:
+    def for_points(self, rows: Indices, columns: Indices) -> Router:
         return GivenStringRouter(self._corners[rows], self._L)
-
-
-def _graph_estimator(graph: Graph, X: Array, Y: Array, *, needs_sketches: bool) -> Estimator:
-    with np.errstate(all="ignore"):
-        source, target = graph.access(X), graph.access(Y)
-
-    def lengths(rows: slice) -> Array:
-        with np.errstate(all="ignore"):
-            return graph.all_lengths(source.take(rows), target)
-
-    near = [np.nan_to_num(np.median(end.lengths, axis=1)) for end in (source, target)]
-    return Estimator(lengths, (near[0], near[1]), needs_sketches)
 
 
 def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = None) -> Router:
@@ -247,7 +264,7 @@ def router_for(L: BaseLagrangian, X: Array, Y: Array, initial: Array | None = No
     if isinstance(L, DirectionalMetric):
         return SearchRouter(graph, L)
     if graph is None:
-        return Router()
+        return BlindRouter(L)
     if isinstance(L, DensityLagrangian) and L.dim > 2:
-        return TautRouter(graph, L)
-    return GraphRouter(graph) if is_length else HintRouter(graph)
+        return TautRouter(graph, X, Y, L)
+    return (GraphRouter if is_length else HintRouter)(graph, X, Y, L)

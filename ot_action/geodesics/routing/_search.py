@@ -14,6 +14,7 @@ import numpy as np
 from ot_action._arrays import Array, Indices, Mask, lattice
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing import _neighbours
+from ot_action.geodesics.routing._candidates import ends_between
 from ot_action.geodesics.routing._found import (
     COMPARED,
     KEPT_CUT,
@@ -109,7 +110,8 @@ class Search:
         for begin in range(0, len(pairs) if self.graph else 0, PAIRS_AT_ONCE):
             some = pairs[begin : begin + PAIRS_AT_ONCE]
             assert self.graph
-            routes = spread_routes(self.graph, self.x[some], self.y[some], ranks)
+            ends = ends_between(self.graph, self.x[some], self.y[some])
+            routes = spread_routes(self.graph, ends, ranks)
             if len(routes.pair):
                 lines = routes.lines(self.x[some], self.y[some])
                 found = self._add(found, tighten(self.metric, some[routes.pair], lines))

@@ -2,11 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
 from ot_action._arrays import Array, Indices, lattice
+from ot_action._nearest import Nearest
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.lagrangians.metric import DirectionalMetric, size_of
@@ -31,19 +31,19 @@ class Slowness(ABC):
         `at_ends` is what `at` gives for the tails and heads; `owner` is each inner point's segment.
         """
 
-    def nearest(self, tree: Any, points: Array, count: int) -> Indices:
-        """For each point, this many of its nearest in a KD-tree, the nearest first."""
-        return tree.query(points, range(1, count + 1))[1].astype(np.int64)
+    def nearest(self, waypoints: Nearest, points: Array, count: int) -> Indices:
+        """For each point, this many of its nearest waypoints, the nearest first."""
+        return waypoints.query(points, count)[1]
 
 
 class Isotropic(Slowness):
     """A density's, which is the same in all directions."""
 
     def __init__(self, L: DensityLagrangian) -> None:
-        self._L = L
+        self._L = L._in_single()
 
     def at(self, points: Array) -> Array:
-        return self._L._approximate_log_slowness(points, sloped=False)[0]
+        return self._L._log_slowness(self._L._log_density(points))
 
     def along(
         self, tail: Array, head: Array, at_ends: tuple[Array, Array], inside: Array, owner: Indices
@@ -99,12 +99,12 @@ class Shaped(Slowness):
         shape = np.log(np.where(norm > 0, _shaped_lengths(G[1], head - tail) / norm + surcharge, 1))
         return at_ends[0] + shape, self.at(inside) + shape[owner], at_ends[1] + shape
 
-    def nearest(self, tree: Any, points: Array, count: int) -> Indices:
+    def nearest(self, waypoints: Nearest, points: Array, count: int) -> Indices:
         """By the metric's shape, so that they reach further where the going is cheap."""
-        near = super().nearest(tree, points, min(CHOICE * count, tree.n))
-        spans = tree.data[near] - points[:, None]
-        G = self._metric((points[:, None] + spans / 2).reshape(-1, tree.m))
-        lengths = _shaped_lengths(G, spans.reshape(-1, tree.m))
+        near = super().nearest(waypoints, points, min(CHOICE * count, len(waypoints.points)))
+        spans = waypoints.points[near] - points[:, None]
+        G = self._metric((points[:, None] + spans / 2).reshape(-1, points.shape[1]))
+        lengths = _shaped_lengths(G, spans.reshape(-1, points.shape[1]))
         order = np.argsort(lengths.reshape(near.shape), axis=1, kind="stable")
         return np.take_along_axis(near, order[:, :count], axis=1)
 

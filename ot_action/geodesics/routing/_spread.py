@@ -4,7 +4,7 @@ import numpy as np
 
 from ot_action._arrays import Array, Indices
 from ot_action._compiled import compiled
-from ot_action.geodesics.routing._candidates import TIE, Sums, routes_through
+from ot_action.geodesics.routing._candidates import TIE, Ends, routes_through
 from ot_action.geodesics.routing._graph import Graph
 from ot_action.geodesics.routing._routes import Routes
 
@@ -14,15 +14,15 @@ MATTERS = 0.01  # of the best length, that a width must cost; where it costs les
 REACH = 2  # times the gap between a pair's ends; further off, one place is as new as another
 
 
-def spread_routes(graph: Graph, x: Array, y: Array, ranks: range, *, close: bool = False) -> Routes:
+def spread_routes(graph: Graph, ends: Ends, ranks: range, *, close: bool = False) -> Routes:
     """For each pair, the routes of these `ranks` in a sequence that starts with the graph's best.
 
     Each runs through the via whose distance from the earlier routes is greatest for its length.
     If `close`, only near ties are taken, and only if they lie apart.
     """
-    (X, i), (Y, j) = (np.unique(ends, axis=0, return_inverse=True) for ends in (x, y))
-    source, target, i, j = graph.access(X), graph.access(Y), i.ravel(), j.ravel()
-    sums = Sums(source.through(graph.distance), target.through(graph.distance), i, j)
+    source, target, sums = ends
+    i, j = sums.source, sums.target
+    x, y = source.points[i], target.points[j]
     reach = REACH * np.maximum(np.linalg.norm(x - y, axis=1), 2 * source.radius[i])
     total = sums.ahead[i] + sums.behind[j]
     merit, room = np.empty_like(total), np.tile(reach[:, None] ** 2, total.shape[1])
@@ -35,10 +35,10 @@ def spread_routes(graph: Graph, x: Array, y: Array, ranks: range, *, close: bool
     least = (APART * graph.width) ** 2 if close else 0.0
     for rank in range(1, ranks.stop):
         pair = np.flatnonzero(vias[:, rank - 1] >= 0)
-        last = routes_through(graph, source, target, sums, pair, vias[pair, rank - 1])
+        last = routes_through(graph, ends, pair, vias[pair, rank - 1])
         _next_vias(*last[:4], merit, least, room, vias[:, rank])
     pair, column = np.nonzero(vias[:, ranks.start :] >= 0)
-    return routes_through(graph, source, target, sums, pair, vias[pair, ranks.start + column])
+    return routes_through(graph, ends, pair, vias[pair, ranks.start + column])
 
 
 @compiled

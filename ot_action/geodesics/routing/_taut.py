@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import TINY, Array, Indices, offsets
+from ot_action._arrays import TINY, Array, Indices, offsets, take_runs
 from ot_action._compiled import compiled, subroutine
-from ot_action.geodesics._paths import Paths, polylines, twins
+from ot_action.geodesics._paths import Paths, polylines
 from ot_action.lagrangians.density import DensityLagrangian
 
 SEGMENT = 1.2  # widths: as long as a cubic can follow p
@@ -25,8 +25,9 @@ BACKTRACK = 0.3  # share of a failed step to try next
 LEAST_RISE = 1e-6  # of p along a segment; below it the mean of exp(p) would cancel
 STEEPNESS = 1 / 30  # weight of a squared rise in the error that a bulge leaves
 SKETCH_ERROR = 3e-3  # relative: what segments of that length leave, however taut
-USUAL_ERROR = 1e-2  # strings with more are unusual, and their sketches are set low to be safe
-MERGED = 0.3  # widths between two strings that will end on one path
+MOST_SAG = 0.02  # relative; the formula for it holds only while it is small
+USUAL_ERROR = 1e-2  # a string with more gives no sketch
+MERGED = 0.6  # widths between two strings that will end on one path
 
 
 class Strings(NamedTuple):
@@ -37,22 +38,20 @@ class Strings(NamedTuple):
     step: Array  # from `points` to the next trial
     length: Array  # infinite if undefined
     gain: Array  # relative: what the step is expected to save
+    sag: Array  # relative: what a curve through the corners would save
     unresolved: Array  # relative: what the quadrature may have missed
     damping: Array
+    joined: Indices  # the shorter string of its pair that it has merged into, or itself
 
     @property
     def estimate(self) -> Array:
         """Of the length of the geodesic nearby."""
-        return self.length / (1 + self.gain / 2)
+        return self.length / (1 + self.gain / 2 + self.sag)
 
     @property
     def error(self) -> Array:
         """Relative, of `estimate`."""
         return SKETCH_ERROR + 2 * self.gain + self.unresolved
-
-    @property
-    def sketch(self) -> Array:
-        return self.estimate / np.maximum(1 + self.error - USUAL_ERROR, 1)
 
     def lines(self) -> Paths:
         begin, end = self.first[:-1], self.first[1:] - 1
@@ -61,38 +60,73 @@ class Strings(NamedTuple):
         return polylines(self.points[begin], self.points[end], first, corners)
 
 
-def pull_taut(L: DensityLagrangian, lines: Paths, width: float) -> Strings:
-    """Shorten polylines, given the `width` of an isotropic geometry's finest feature."""
+def pull_taut(L: DensityLagrangian, lines: Paths, pair: Indices, width: float) -> Strings:
+    """Shorten polylines of rising `pair`, given the `width` of the geometry's finest feature."""
+    lines = _smoothed(lines)
     speeds, n = lines.speeds(), len(lines.start)
     count = np.ceil(lines.total(speeds[:, 0]) / (SEGMENT * width))
     count = np.clip(count, FEWEST, MOST).astype(np.int64)
     first, owner = offsets(count + 1), np.repeat(np.arange(n), count + 1)
     places = (np.arange(first[-1]) - first[owner]) / count[owner]
     points = lines.locate(speeds, first, places) + lines.start.take(owner, axis=0)
-    unknown = np.full(n, np.inf), np.ones(n), np.ones(n)
-    strings = Strings(first, points, np.zeros_like(points), *unknown, np.full(n, DAMPING))
+    unknown = (
+        np.full(n, np.inf),
+        np.ones(n),
+        np.zeros(n),
+        np.ones(n),
+        np.full(n, DAMPING),
+        np.arange(n),
+    )
+    strings = Strings(first, points, np.zeros_like(points), *unknown)
     level, slope = np.empty(len(points)), np.empty_like(points)
-    active, rows = np.arange(n), np.arange(len(points))
+    siblings = np.searchsorted(pair, pair), np.searchsorted(pair, pair, side="right")
+    rows = np.append(first[:-1], first[1:] - 1)
+    shared, which = np.unique(rows[np.append(siblings[0], n + siblings[0])], return_inverse=True)
+    level[rows], slope[rows] = (part[which] for part in L._sloped_log_slowness(points[shared]))
+    active, rows = np.arange(n), np.delete(np.arange(len(points)), rows)
     for _ in range(STEPS):
-        found = L._approximate_log_slowness(
-            points.take(rows, axis=0) + strings.step.take(rows, axis=0), True
-        )
-        active, rows = _pull(strings, width, active, rows, *found, level, slope)
+        found = L._sloped_log_slowness(points.take(rows, axis=0) + strings.step.take(rows, axis=0))
+        active = _pull(strings, width, active, rows, *found, level, slope)
+        active = _merge(strings, *siblings, MERGED * width, active)
         if len(active) == 0:
             break
+        inner, rows = take_runs(first, active)
+        rows = np.delete(rows, np.append(inner[:-1], inner[1:] - 1))
+    _merge(strings, *siblings, MERGED * width, np.flatnonzero(strings.joined == np.arange(n)))
+    while (strings.joined != (onward := strings.joined[strings.joined])).any():
+        strings.joined[:] = onward
+    for score in (strings.length, strings.gain, strings.sag, strings.unresolved):
+        score[:] = score[strings.joined]
     return strings
 
 
-def contenders(strings: Strings, pair: Indices, width: float) -> tuple[Paths, Indices]:
+def _smoothed(lines: Paths) -> Paths:
+    """A zigzag costs corners and steps. One pass, as more can move a route past a small hole."""
+    nodes, inner = lines.nodes.copy(), np.delete(np.arange(len(lines.nodes)), lines.first[:-1])
+    before, after = nodes[inner - 1, 0], nodes[inner, 1]
+    nodes[inner, 0] = nodes[inner - 1, 1] = nodes[inner, 0] / 2 + (before + after) / 4
+    return lines._replace(nodes=nodes)
+
+
+def sketches(strings: Strings, pair: Indices) -> Array:
+    """Each pair's least length; NaN if a string that may be the shortest is in doubt."""
+    leaders, doubt = np.flatnonzero(np.diff(pair, prepend=-1)), strings.error > USUAL_ERROR
+    best = np.fmin.reduceat(np.where(doubt, np.inf, strings.estimate), leaders)
+    least = np.fmin.reduceat(
+        np.where(doubt, strings.estimate / (1 + strings.error), np.inf), leaders
+    )
+    return np.where(least < best, np.nan, best)
+
+
+def contenders(strings: Strings, pair: Indices) -> tuple[Paths, Indices]:
     """The strings that may be their pair's best, the shortest first, and which they are."""
     length, factor = strings.estimate, 1 + strings.error
     ceiling = np.full(pair.max() + 1, np.inf)
     np.fmin.at(ceiling, pair, length * factor)
     rows = np.lexsort((length, pair))
-    rows = rows[~(length / factor > ceiling[pair])[rows] | (length[rows] == np.inf)]
-    lines = strings.lines().take(rows)
-    distinct = np.unique(twins(lines, pair[rows], MERGED * width))
-    return lines.take(distinct), rows[distinct]
+    may_win = ~(length / factor > ceiling[pair]) | (length == np.inf)
+    rows = rows[may_win[rows] & (strings.joined[rows] == rows)]
+    return strings.lines().take(rows), rows
 
 
 @compiled
@@ -105,20 +139,20 @@ def _pull(
     new_slope: Array,
     level: Array,
     slope: Array,
-) -> tuple[Indices, Indices]:
-    """Take or shorten each trial step, and find the next; the strings and corners still moving.
+) -> Indices:
+    """Take or shorten each trial step, and find the next; the strings that are still moving.
 
     `new_level` and `new_slope` are p and its gradient at the trial corners `rows`. They are copied
     into `level` and `slope`, which have a row for every corner. Updates `strings` in place.
     """
-    first, points, step, lengths, gain, unresolved, damping = strings
-    dim, moving, corners = points.shape[1], np.empty_like(active), np.empty_like(rows)
+    first, points, step, lengths, gain, sag, unresolved, damping, _ = strings
+    dim, moving = points.shape[1], np.empty_like(active)
     for k in range(len(rows)):
         level[rows[k]] = new_level[k]
         for a in range(dim):
             slope[rows[k], a] = new_slope[k, a]
     trial, force = np.empty((MOST + 1, dim)), np.empty((MOST + 1, dim))
-    tension, pivot, n_moving, n_corners = np.empty(MOST), np.empty(MOST), 0, 0
+    tension, pivot, n_moving = np.empty(MOST), np.empty(MOST), 0
     for i in active:
         low, high, shrink = first[i], first[i + 1], BACKTRACK
         for k in range(high - low):
@@ -130,7 +164,10 @@ def _pull(
                 for a in range(dim):
                     points[low + k, a] = trial[k, a]
             drag, own = damping[i] * (spacing / width) ** 2, step[low:high]
-            saving, far = _solve(trial, slope[low:high], tension, spacing, drag, force, pivot, own)
+            saving, far, curving = _solve(
+                trial, slope[low:high], tension, spacing, drag, force, pivot, own
+            )
+            sag[i] = min(curving / length, MOST_SAG) if curving > 0 else 0.0
             lengths[i], unresolved[i] = length, missed / length if missed else 0.0
             gain[i] = saving / length if saving > 0 else 0.0
             shrink = min(1.0, width / far)
@@ -139,10 +176,36 @@ def _pull(
         if gain[i] > SETTLED and lengths[i] < np.inf and damping[i] < MAX_DAMPING:
             moving[n_moving], n_moving = i, n_moving + 1
             for k in range(low + 1, high - 1):
-                corners[n_corners], n_corners = k, n_corners + 1
                 for a in range(dim):
                     step[k, a] *= shrink
-    return moving[:n_moving], corners[:n_corners]
+    return moving[:n_moving]
+
+
+@compiled
+def _merge(
+    strings: Strings, begin: Indices, end: Indices, distance: float, active: Indices
+) -> Indices:
+    """Write `joined` for each string that is heading for one of ``begin[i]:end[i]``; the rest."""
+    first, points, step, length = strings[:4]
+    joined = strings.joined
+    moving, count = np.empty_like(active), 0
+    for i in active:
+        for other in range(begin[i], end[i]):
+            is_shorter = length[other] < length[i] or (length[other] == length[i] and other < i)
+            near = is_shorter and joined[other] == other
+            pace = (first[other + 1] - first[other] - 1) / (first[i + 1] - first[i] - 1)
+            for k in range(first[i] + 1, first[i + 1] - 1 if near else 0):
+                place, squared = (k - first[i]) * pace, 0.0
+                left, share = first[other] + int(place), place - int(place)
+                for a in range(points.shape[1]):
+                    there = (1 - share) * (points[left, a] + step[left, a])
+                    there += share * (points[left + 1, a] + step[left + 1, a])
+                    squared += (points[k, a] + step[k, a] - there) ** 2
+                near &= squared < distance**2
+            joined[i] = other if near else joined[i]
+        moving[count] = i
+        count += joined[i] == i
+    return moving[:count]
 
 
 @subroutine
@@ -174,12 +237,18 @@ def _solve(
     force: Array,
     pivot: Array,
     step: Array,
-) -> tuple[float, float]:
-    """Write `step` (corners, d), from a tridiagonal system; return its saving and largest move.
+) -> tuple[float, float, float]:
+    """Write `step` (corners, d); return its saving, its largest move and what curves would save.
 
     `force` and `pivot` are scratch.
     """
-    last, dim = len(step) - 1, points.shape[1]
+    last, dim, curving = len(step) - 1, points.shape[1], 0.0
+    for k in range(last):  # a chord is longer than its geodesic by a 24th of the squared turn
+        along, squared, steep = 0.0, TINY, 0.0
+        for a in range(dim):
+            span, mean = points[k + 1, a] - points[k, a], (slope[k, a] + slope[k + 1, a]) / 2
+            along, squared, steep = along + span * mean, squared + span**2, steep + mean**2
+        curving += tension[k] * math.sqrt(squared) * (squared * steep - along**2) / 24
     for k in range(1, last):
         along, squared, own = 0.0, TINY, (tension[k - 1] + tension[k]) / 2
         for a in range(dim):
@@ -199,4 +268,4 @@ def _solve(
             step[k, a] = (step[k, a] + tension[k] * step[k + 1, a]) / pivot[k]
             saving, squared = saving + step[k, a] * force[k, a], squared + step[k, a] ** 2
         largest = max(largest, squared)
-    return saving / spacing if spacing else 0.0, math.sqrt(largest)
+    return saving / spacing if spacing else 0.0, math.sqrt(largest), curving

@@ -9,15 +9,17 @@ import scipy
 
 from ot_action._arrays import Array, Indices, Mask, lattice
 from ot_action._compiled import compiled
+from ot_action._nearest import Nearest
 from ot_action.densities.base import Skeleton
 
 MAX_FILLED_DIM = 3  # above this, space is too large to fill with waypoints
 SPACING = 0.7  # between waypoints, in widths, so that every valley gets some
 # The graph's tables grow as the square of these. Samples get fewest, as their edges cost most.
-MAX_ON_SKELETON, MAX_IN_BOX, MAX_AMONG_SAMPLES = 4000, 2500, 1200
+MAX_ON_SKELETON, MAX_IN_BOX, MAX_AMONG_SAMPLES, MAX_MEANS = 4000, 2500, 1200, 400
 FEW_IN_PLANE, CLOSER = 300, 0.6  # so few cost nothing to crowd, which tells close routes apart
 OVERSUPPLY, MAX_POOL = 4, 20_000  # candidates to thin, so that a choice is left but stays cheap
 SPARSEST, NATS_PER_SPACING = 3, 3  # a dear place is seldom crossed, and so gets fewer waypoints
+AVERAGED = 12, 48  # samples in a local mean: few to keep a thin ridge, and many to lose the noise
 LEAST_GROWTH = 1.05  # of the radii when too many are left, so that thinning ends soon
 
 # Round a skeleton, candidates crowd into a halo, where the ridges are, and then fill a box.
@@ -93,16 +95,28 @@ def around_skeleton(skeleton: Skeleton, log_slowness: LogSlowness) -> Waypoints:
 
 
 def among_samples(points: Array, width: float, log_slowness: LogSlowness) -> Waypoints:
-    """Chosen from the samples themselves. A `width` of 0 is taken from their extent."""
+    """Chosen from the samples and their local means. A `width` of 0 is taken from their extent.
+
+    Noise in many columns puts every sample far from the ridge that they surround.
+    """
     points = points[:: math.ceil(len(points) / (OVERSUPPLY * MAX_AMONG_SAMPLES))]
     extent = float(np.ptp(points, axis=0).max()) or 1.0
-    radius = np.full(len(points), SPACING * width or GUIDE_RADIUS * extent)
-    kept, growth = _thin(points, log_slowness(points), radius, MAX_FILLED_DIM, MAX_AMONG_SAMPLES)
-    gaps = scipy.spatial.distance.cdist(points[kept], points[kept])
+    least, samples, found = SPACING * width or GUIDE_RADIUS * extent, Nearest(points), []
+    near = samples.query(points, min(max(AVERAGED), len(points)))[1].T
+    means = np.vstack([sum(points[rows] for rows in near[:k]) / len(near[:k]) for k in AVERAGED])
+    means = means[samples.query(means, 1)[0][:, 0] > least]
+    # The two are thinned apart: samples may need a radius that would leave hardly any means.
+    for pool, most in [(points, MAX_AMONG_SAMPLES), (means, MAX_MEANS)][: 1 + bool(len(means))]:
+        kept, growth = _thin(
+            pool, log_slowness(pool), np.full(len(pool), least), MAX_FILLED_DIM, most
+        )
+        found.append((pool[kept], np.full(len(kept), growth * least)))
+    points, radius = map(np.concatenate, zip(*found, strict=True))
+    gaps = scipy.spatial.distance.cdist(points, points)
     linked = np.zeros(gaps.shape, dtype=bool)
     _link_relative_neighbours(gaps, np.argsort(gaps, axis=1), linked)
     width, bridges = width or GUIDE_WIDTH * extent, np.argwhere(linked).T
-    return Waypoints(points[kept], growth * radius[kept], width, SCATTERED, False, bridges)
+    return Waypoints(points, radius, width, SCATTERED, False, bridges)
 
 
 def in_box(centre: Array, half: float, guide: Array, log_slowness: LogSlowness) -> Waypoints:

@@ -44,9 +44,15 @@ class Estimates:
     belongs to the point and the region, not to the pair. What is left is the *uncertainty*.
     """
 
-    def __init__(self, lengths: Singles, clouds: tuple[Array, Array], access: list[Array]) -> None:
-        self.lengths, self.typical_uncertainty = lengths, UNEXPLORED
-        self.source, self.target = map(_fresh_side, clouds, access)
+    def __init__(
+        self,
+        lengths: Singles,
+        clouds: tuple[Array, Array],
+        access: list[Array],
+        unexplored: float = UNEXPLORED,
+    ) -> None:
+        self.lengths, self.typical_uncertainty, self._unexplored = lengths, unexplored, unexplored
+        self.source, self.target = map(_fresh_side, clouds, access, (unexplored, unexplored))
 
     def costs(self, keys: Indices, optimism: float = 0.0) -> Array:
         """With the lengths cut by `optimism` times their uncertainty."""
@@ -61,8 +67,7 @@ class Estimates:
         """Fit the shifts and the uncertainties to these pairs' costs, by least squares."""
         i, j = np.divmod(keys, self.lengths.shape[1])
         given, true = self.lengths[i, j].astype(float), np.sqrt(2 * costs)
-        for side, cell in self._cells(i, j):
-            side.explored.ravel()[cell] = True
+        self._explore(i, j)
         usable = (true < PLAUSIBLE * given) & (true > given / PLAUSIBLE)
         if not usable.any():
             return
@@ -84,17 +89,21 @@ class Estimates:
             count, squares = (np.bincount(cell, w, side.shift.size) for w in (None, unseen))
             variance = (squares + PRIOR_PAIRS * self.typical_uncertainty**2) / (count + PRIOR_PAIRS)
             half = np.sqrt(variance).reshape(shape) / 2  # the other side bears the rest
-            side.uncertainty[:] = np.where(side.explored, half, max(UNEXPLORED, scatter))
+            side.uncertainty[:] = np.where(side.explored, half, max(self._unexplored, scatter))
+
+    def _explore(self, i: Indices, j: Indices) -> None:
+        for side, cell in self._cells(i, j):
+            side.explored.ravel()[cell] = True
 
     def _cells(self, i: Indices, j: Indices) -> list[tuple[Side, Indices]]:
         source, target, (n, m) = self.source, self.target, self.lengths.shape
         return [(source, target.region[j] * n + i), (target, source.region[i] * m + j)]
 
 
-def _fresh_side(points: Array, access: Array) -> Side:
+def _fresh_side(points: Array, access: Array, uncertainty: float) -> Side:
     centres, shape = points[farthest_first(points, REGIONS, 0)], (REGIONS, len(points))
     region = scipy.spatial.distance.cdist(points, centres).argmin(axis=1).astype(np.int64)
-    return Side(region, access, np.zeros(shape), np.full(shape, UNEXPLORED), np.zeros(shape, bool))
+    return Side(region, access, np.zeros(shape), np.full(shape, uncertainty), np.zeros(shape, bool))
 
 
 def _fit(

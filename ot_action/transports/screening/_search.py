@@ -5,194 +5,152 @@ solved pairs only. Each round solves those the estimates rate best, and those th
 nearly tight pairs: in a valley the costs differ by less than any estimate can see.
 """
 
-import math
 from collections.abc import Callable
+from functools import partial
+from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from ot_action._arrays import TINY, Array, Indices, Mask, Singles, totals
-from ot_action.transports._simplex import Plan, dense_plan
-from ot_action.transports.screening._estimates import Estimates
+from ot_action._arrays import Array, Indices, Mask
+from ot_action.transports.screening._estimates import UNEXPLORED, Estimates
 from ot_action.transports.screening._known import Known
-from ot_action.transports.screening._pair_costs import BLOCK_ENTRIES, RANGE, PairCosts
+from ot_action.transports.screening._pair_costs import PairCosts
 from ot_action.transports.screening._ranking import distinct, lowest
 from ot_action.transports.screening._scan import scan
-from ot_action.transports.screening._working_plan import WorkingPlan
+from ot_action.transports.screening._working_plan import Tight, WorkingPlan
 
 OPTIMISM = 4.0  # uncertainties by which a length is cut before its pair is ruled out
 LUCKIEST = 1.5  # the most by which a scan raises that for one pair
-SURPRISE = 0.03  # a further cut, for the graph's errors in places that no known pair has shown
-SKETCH_SURPRISE = 0.003  # the same, once sketches have replaced the graph's lengths
-COARSE = 1000  # points a side in the dense problem that gives the first potentials quickly
-# Pairs for each point in one round. Few are solved, as each round's results guide the next.
-PROBED, SOLVED, ESTIMATED, SKETCHED = 1, 2, 4, 8
-REHEARSAL = 0, 0, OPTIMISM, OPTIMISM  # first find the plan, then test its surroundings
-MARGIN, WORST_EXCESS = 1.25, 2  # on the largest overstatement seen at a point, short of a failure
-GAP_SHARE, PLAN_SHARE = 1 / 2, 1 / 10  # of `tol`, for the unknown pairs and for the known
-RESOLVED = 1e24  # factor from the unit within which a plan's lengths keep clear of `RANGE`
-UNIT_CHANGES = 8  # a safeguard: only a plan that crosses a gulf needs even one
+PROBED, ESTIMATED = 1, 4  # pairs for each point: to measure at first, and to plan on at once
+PLAN_SHARE = 1 / 5  # of the gap allowed, for the pairs that are known
 ROUNDS = 100  # a safeguard, far above the usual few
 
 
-def screened_plan(costs: PairCosts, a: Array, b: Array) -> Plan:
-    """The optimal plan, with an estimate of its gap. Overwrites ``costs.cheap``."""
-    for _ in range(UNIT_CHANGES):
-        plan = _search_in_one_unit(costs, a, b)
-        dearest = math.sqrt(plan.cost.max())
-        if not 0 < dearest < np.inf or 1 / RESOLVED < dearest / costs.unit < RESOLVED:
-            return plan
-        costs.set_unit(dearest)  # the estimates that mattered were cut off
-    return plan._replace(gap=np.inf)
+class Effort(NamedTuple):
+    """How hard a search looks."""
+
+    share: float  # of `tol`, that it may leave as its gap
+    batch: int  # pairs for each point in a round: few, as each round's results guide the next
+    surprise: float  # a further cut of a length, for errors in places that no known pair has shown
+    optimism: tuple[float, ...] = (OPTIMISM,)  # of the rounds, in turn
+    quiet: int = 2  # rounds in a row that must find little, if that is over a turn of optimism
+    patience: float = 0.0  # or this share of all rounds, if that is more
+    margin: float = 0.0  # share by which a measured cost may well be too high
+    unexplored: float = UNEXPLORED
+    blended: tuple[int, ...] = ()  # pairs for each point that are measured before each blend
 
 
-def _search_in_one_unit(costs: PairCosts, a: Array, b: Array) -> Plan:
-    plan = WorkingPlan(a, b, *_first_potentials(costs, a, b))
-    if costs.needs_sketches:
-        _sketch_contenders(costs, plan)
-        search = _Search(costs, costs.exact, plan, SKETCH_SURPRISE)
-    else:
-        search = _Search(costs, costs.exact, plan, SURPRISE)
-        search.learn(search.promising(0, PROBED)[0])
-    gap = search.converge()
-    scale, (i, j) = costs.unit**2, np.divmod(plan.support, plan.m)
-    cost = search.known.costs_of(plan.support)
-    return Plan(i, j, plan.mass, cost * scale, plan.v * scale, max(gap, 0.0) * scale)
-
-
-class _Search:
+class Search:
     """Improves a `plan` by the pair costs that `measure` gives, which are of one accuracy."""
 
     def __init__(
         self,
         costs: PairCosts,
         measure: Callable[[Indices], Array],
+        estimates: Estimates,
+        known: Known,
         plan: WorkingPlan,
-        surprise: float,
+        effort: Effort,
     ) -> None:
-        self._measure, self._plan, self._surprise, self._tol = measure, plan, surprise, costs.tol
-        self.estimates = Estimates(costs.cheap, costs.clouds, costs.access)
-        self.known = Known(costs.cheap.size)
+        self.estimates, self.known = estimates, known
+        self._measure, self._plan, self._effort = measure, plan, effort
+        self._together = costs.together
+        self._tol, self._floor = effort.share * costs.tol, costs.floor / costs.unit**2
 
-    def converge(self) -> float:
+    def probe(self) -> None:
+        self._learn(self._promising(0, PROBED))
+
+    def approach(self) -> Indices:
+        """Plan on the estimates, correct them there, and plan again; the pairs to measure next."""
+        self._plan_on_estimates()
+        self._learn(self._plan.support, self._promising(0, PROBED))
+        self._plan_on_estimates()
+        return self._promising(0, self._effort.batch)
+
+    def resume(self) -> Indices:
+        """The same, if another search has left the known pairs."""
+        self._plan_on_known(self._tol)
+        return self._promising(OPTIMISM, self._effort.batch)
+
+    def converge(self, first: Indices) -> float:
         """Leave in the plan only known pairs; return what the others might still save."""
-        plan, known = self._plan, self.known
-        self.plan_on_estimates()
-        self.learn(plan.support, self.promising(0, PROBED)[0])
-        self.plan_on_estimates()
-        batches, gap, undercuts = (plan.support, self.promising(0, SOLVED)[0]), np.inf, []
-        for _ in range(ROUNDS):
-            self.learn(*batches)
-            undercuts.append(plan.saving(known.keys, known.costs))
-            self._plan_on_known()
+        plan, known, effort = self._plan, self.known, self._effort
+        batches, gap, undercuts = [first, plan.support], np.inf, []
+        replan = partial(self._plan_on_known, max(self._tol, effort.margin / 10))
+        for turn, optimism in zip(range(ROUNDS), cycle(effort.optimism), strict=False):
+            new = self._measure_new(*batches)
+            undercuts.append(plan.saving(new, (1 - effort.margin) * known.costs_of(new)))
+            self._together([replan, partial(self._correct, new)])
             # If the likeliest pairs undercut the potentials by little, the rest will by less.
-            gap = sum(undercuts[-2:]) if len(undercuts) > 2 else np.inf
-            if len(undercuts) > 2 and gap <= GAP_SHARE * self._tol * plan.total:
+            quiet = max(len(effort.optimism), effort.quiet, round(effort.patience * turn))
+            gap = sum(undercuts[-quiet:]) if turn >= quiet else np.inf
+            if turn >= quiet and gap <= self._tol * self._size():
                 break
-            batches = self.promising(OPTIMISM, SOLVED)[0], self._linked()
+            tight = plan.tightest(known.keys, known.costs)
+            tasks = [partial(self._linked, side, tight) for side in (0, 1)]
+            batches = self._together([*tasks, partial(self._promising, optimism, effort.batch)])
         return gap
 
-    def learn(self, *batches: Indices) -> None:
+    def _size(self) -> float:
+        """Of the plan's true total."""
+        return abs(self._plan.total + self._floor * self._plan.a.sum())
+
+    def _learn(self, *batches: Indices) -> None:
+        self._correct(self._measure_new(*batches))
+
+    def _measure_new(self, *batches: Indices) -> Indices:
         keys = distinct(*batches)
         if len(keys := keys[self.known.lacks(keys)]):
             self.known.add(keys, self._measure(keys))
+        return keys
+
+    def _correct(self, new: Indices) -> None:
+        if len(new):
             self.estimates.learn(self.known.keys, self.known.costs)
 
-    def promising(self, optimism: float, count: int) -> tuple[Indices, float]:
-        """The best-rated unknown pairs, and a bound on what all unknown pairs could save."""
+    def _promising(self, optimism: float, count: int) -> Indices:
+        """For each point, the `count` unknown pairs that rate best."""
         plan = self._plan
-        keys, by_row, by_column = scan(
-            self.estimates, self.known, plan.u, plan.v, optimism, plan.shares(count)
-        )
+        keys = scan(self.estimates, self.known, plan.u, plan.v, optimism, plan.shares(count))[0]
         if optimism:
             keys = keys[plan.reduced(keys, self.estimates.costs(keys, LUCKIEST * optimism)) < 0]
-        return keys, float(min(plan.a @ np.maximum(-by_row, 0), plan.b @ np.maximum(-by_column, 0)))
+        return keys
 
-    def hopeful(self, keys: Indices) -> Mask:
+    def _hopeful(self, keys: Indices) -> Mask:
         """The pairs that could improve the plan, with optimism and a surprise."""
-        least = self.estimates.costs(keys, OPTIMISM) * (1 - self._surprise) ** 2
+        least = self.estimates.costs(keys, OPTIMISM) * (1 - self._effort.surprise) ** 2
         return self._plan.reduced(keys, least) < 0
 
-    def plan_on_estimates(self) -> None:
+    def _plan_on_estimates(self) -> None:
         plan, known = self._plan, self.known
         pool, noise = plan.support, 0.0
         for _ in range(ROUNDS):
-            keys, bound = self.promising(0, ESTIMATED)
+            keys, *least = scan(self.estimates, known, plan.u, plan.v, 0, plan.shares(ESTIMATED))
+            bound = min(plan.a @ np.maximum(-least[0], 0), plan.b @ np.maximum(-least[1], 0))
             if bound <= noise and noise:
                 break
             pool = distinct(pool, keys, plan.staircase())
             pool = pool[known.lacks(pool)]
             keys, before = np.append(known.keys, pool), plan.total
             pool = keys[plan.improve(keys, np.append(known.costs, self.estimates.costs(pool)))]
-            noise = plan.total * (self.estimates.typical_uncertainty + self._tol)
-            if before - plan.total <= noise / 2:
+            noise = plan.total * self.estimates.typical_uncertainty
+            if abs(before - plan.total) <= noise / 2:
                 break
         plan.total = np.inf  # it rests on estimates, so no true plan has to beat it
 
-    def _plan_on_known(self) -> None:
+    def _plan_on_known(self, tol: float) -> None:
         plan, keys, costs = self._plan, self.known.keys, self.known.costs
         offered = np.zeros(len(keys), dtype=bool)  # it only grows, or ties could cycle
         for _ in range(ROUNDS):
-            if plan.saving(keys, costs) <= PLAN_SHARE * self._tol * plan.total < np.inf:
+            if plan.saving(keys, costs) <= PLAN_SHARE * tol * self._size() < np.inf:
                 break
             offered = plan.improve(keys, costs, offered)
 
-    def _linked(self) -> Indices:
-        """Each point's tightest links that are unknown and hopeful."""
-        plan, found = self._plan, []
-        for side, links in enumerate(plan.links(self.known.keys, self.known.costs)):
-            keys, first = np.unique(links[self.known.lacks(links)], return_index=True)
-            rank = np.where(self.hopeful(keys), first, np.inf)
-            chosen = lowest(
-                np.divmod(keys, plan.m)[side], rank, len(links), plan.shares(SOLVED)[side]
-            )
-            found.append(keys[chosen[chosen >= 0]])
-        return np.concatenate(found)
-
-
-def _first_potentials(costs: PairCosts, a: Array, b: Array) -> tuple[Array, Array]:
-    """Those of a thinned problem, extended to all points by two c-transforms."""
-    n, m = costs.cheap.shape
-    rows, columns = (np.arange(0, k, math.ceil(k / COARSE)) for k in (n, m))
-    matrix = costs.cheap[np.ix_(rows, columns)].astype(float) ** 2 / 2
-    a, b = map(_gather_mass, costs.clouds, (a, b), (rows, columns))
-    v = np.full(m, -np.inf)
-    v[columns[b > 0]] = dense_plan(matrix[a > 0][:, b > 0], a[a > 0], b[b > 0]).potentials
-    unaided = Estimates(costs.cheap, costs.clouds, costs.access), Known(n * m)
-    u = scan(*unaided, np.zeros(n), v, 0, (1, 1))[1].copy()
-    return u, scan(*unaided, u, np.zeros(m), 0, (1, 1))[2].copy()
-
-
-def _gather_mass(points: Array, mass: Array, kept: Indices) -> Array:
-    """Give each point's mass to the nearest kept one, so that thinning adds no sampling noise."""
-    return totals(scipy.spatial.KDTree(points[kept]).query(points)[1], mass, len(kept))
-
-
-def _sketch_contenders(costs: PairCosts, plan: WorkingPlan) -> None:
-    """Rehearse the search on sketches; then put in ``costs.cheap`` a sketch of all that may win."""
-    rehearsal = _Search(costs, costs.sketched, plan, SURPRISE)
-    for optimism in REHEARSAL:
-        rehearsal.learn(plan.support, rehearsal.promising(optimism, SKETCHED)[0])
-        rehearsal.plan_on_estimates()
-
-    known, cheap, step = rehearsal.known, costs.cheap.ravel(), BLOCK_ENTRIES // 4
-    by_row, by_column = _overstatements(cheap, known, plan)
-    for begin in range(0, len(cheap), step):
-        keys = np.arange(begin, min(begin + step, len(cheap)))
-        (i, j), unknown = np.divmod(keys, plan.m), known.lacks(keys)
-        least = (cheap[keys] / np.maximum(by_row[i], by_column[j])) ** 2 / 2
-        wanted = unknown & (rehearsal.hopeful(keys) | (plan.reduced(keys, least) < 0))
-        better = np.full(len(keys), np.nan)
-        better[~unknown] = known.costs_of(keys[~unknown])
-        better[wanted] = costs.sketched(keys[wanted])
-        better = np.where(np.isfinite(better), better, rehearsal.estimates.costs(keys))
-        cheap[keys] = np.clip(np.sqrt(2 * better), *RANGE)
-
-
-def _overstatements(cheap: Singles, known: Known, plan: WorkingPlan) -> tuple[Array, Array]:
-    """For each row and each column, the factor by which one of its lengths may be too long."""
-    factor = np.minimum(cheap[known.keys] / np.sqrt(2 * known.costs + TINY), WORST_EXCESS)
-    worst = np.ones(plan.n), np.ones(plan.m)
-    for side, index in zip(worst, np.divmod(known.keys, plan.m), strict=True):
-        np.maximum.at(side, index, 1 + MARGIN * (factor - 1))
-    return worst
+    def _linked(self, side: int, tight: list[Tight]) -> Indices:
+        """For each point of one cloud, its tightest links that are unknown and hopeful."""
+        plan, links = self._plan, self._plan.links(side, tight)
+        keys, first = np.unique(links[self.known.lacks(links)], return_index=True)
+        rank, count = np.where(self._hopeful(keys), first, np.inf), self._effort.batch
+        chosen = lowest(np.divmod(keys, plan.m)[side], rank, len(links), plan.shares(count)[side])
+        return keys[chosen[chosen >= 0]]

@@ -1,17 +1,29 @@
 """The best plan among the pairs offered so far, with its potentials."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from ot_action._arrays import Array, Indices, Mask
-from ot_action.transports._simplex import simplex, useful_ceiling
+from ot_action.transports._simplex import simplex, staircase, useful_ceiling
 from ot_action.transports.screening._ranking import lowest
 
 ARCS = 8  # per point, offered to the simplex at once; it slows down with more
 LINKS = 6  # tightest pairs of each point that links are made from: their number goes as the cube
 HUGE = 1e100  # stands in for an infinite cost
+
+
+class Tight(NamedTuple):
+    """For each point of one cloud, its pairs of least reduced cost."""
+
+    partner: Indices
+    slack: Array  # the root of that cost; infinite where there is no pair
+
+
+def shares(count: int, n: int, m: int) -> tuple[int, int]:
+    """`count` pairs for each point of the larger cloud, and as many in all for the smaller."""
+    return min(round(count * max(m / n, 1)), m), min(round(count * max(n / m, 1)), n)
 
 
 class WorkingPlan:
@@ -27,10 +39,7 @@ class WorkingPlan:
 
         If all paths share a stretch, lengths are sums s + t, and this is the best plan.
         """
-        rows, columns = np.argsort(-self.u), np.argsort(self.v)
-        filled = np.append(self.a[rows].cumsum()[:-1], self.b[columns].cumsum()[:-1])
-        down = np.append(False, np.argsort(filled, kind="stable") < self.n - 1)
-        return rows[down.cumsum()] * self.m + columns[np.append(0, (~down[1:]).cumsum())]
+        return staircase(self.a, self.b, np.argsort(-self.u), np.argsort(self.v))
 
     def reduced(self, keys: Indices, costs: Array) -> Array:
         """Negative for a pair that would improve the plan."""
@@ -44,19 +53,12 @@ class WorkingPlan:
         return float(self.a @ saving)
 
     def shares(self, count: int) -> tuple[int, int]:
-        """`count` pairs for each point of the larger cloud, and as many in all for the smaller."""
-        n, m = self.n, self.m
-        return min(round(count * max(m / n, 1)), m), min(round(count * max(n / m, 1)), n)
+        return shares(count, self.n, self.m)
 
     def improve(self, keys: Indices, costs: Array, also: Mask | bool = False) -> Mask:
         """Solve on the support, the tightest of `keys` and `also`; return which were offered."""
-        reduced, kept = self.reduced(keys, costs), np.isin(keys, self.support)
+        (offered, kept), (i, j) = self._offer(keys, costs, also), np.divmod(keys, self.m)
         ceiling = useful_ceiling(np.minimum(costs[kept], HUGE), self.n + self.m)
-        i, j = np.divmod(keys, self.m)
-        offered = kept | also | (reduced < 0)
-        for index, size, count in zip((i, j), (self.n, self.m), self.shares(ARCS), strict=True):
-            chosen = lowest(index, reduced, size, count)
-            offered[chosen[chosen >= 0]] = True
         arcs = np.minimum(costs[offered], ceiling or 1.0), (i[offered], j[offered])
         i, j, self.mass, self.u, self.v = simplex(
             coo_array(arcs, shape=(self.n, self.m)), self.a, self.b
@@ -66,20 +68,36 @@ class WorkingPlan:
         self.total = float(self.mass @ costs[used])
         return offered
 
-    def links(self, keys: Indices, costs: Array) -> Iterator[Indices]:
-        """Pairs (i, j) with tight (i, j'), (i', j') and (i', j) among `keys`.
+    def _offer(self, keys: Indices, costs: Array, also: Mask | bool) -> tuple[Mask, Mask]:
+        """Which pairs to solve on, and which are in the support."""
+        reduced, kept = self.reduced(keys, costs), np.isin(keys, self.support)
+        offered, counts = kept | also | (reduced < 0), shares(ARCS, self.n, self.m)
+        for index, size, count in zip(
+            np.divmod(keys, self.m), (self.n, self.m), counts, strict=True
+        ):
+            chosen = lowest(index, reduced, size, count)
+            offered[chosen[chosen >= 0]] = True
+        return offered, kept
 
-        First a row of them for each source, the tightest first, then one for each target.
-        """
+    def tightest(self, keys: Indices, costs: Array) -> list[Tight]:
+        """Among these pairs, for the sources and for the targets."""
         i, j = np.divmod(keys, self.m)
         reduced, sides = np.maximum(self.reduced(keys, costs), 0), []
         for own, other, size in ((i, j, self.n), (j, i, self.m)):
             chosen = lowest(own, reduced, size, LINKS)
-            sides.append((other[chosen], np.where(chosen < 0, np.inf, np.sqrt(reduced[chosen]))))
-        for side in (0, 1):
-            (out, out_slack), (back, back_slack) = sides[side], sides[1 - side]
-            middle = back[out]
-            score = (out_slack[..., None] + back_slack[out])[..., None] + out_slack[middle]
-            ends, own = out[middle].reshape(len(out), -1), np.arange(len(out))[:, None]
-            links = own * self.m + ends if side == 0 else ends * self.m + own
-            yield np.take_along_axis(links, np.argsort(score.reshape(links.shape), axis=1), axis=1)
+            sides.append(
+                Tight(other[chosen], np.where(chosen < 0, np.inf, np.sqrt(reduced[chosen])))
+            )
+        return sides
+
+    def links(self, side: int, tight: list[Tight]) -> Indices:
+        """Pairs (i, j) with tight (i, j'), (i', j') and (i', j), the tightest first.
+
+        There is a row of them for each source if `side` is 0, or else for each target.
+        """
+        (out, out_slack), (back, back_slack) = tight[side], tight[1 - side]
+        middle = back[out]
+        score = (out_slack[..., None] + back_slack[out])[..., None] + out_slack[middle]
+        ends, own = out[middle].reshape(len(out), -1), np.arange(len(out))[:, None]
+        links = own * self.m + ends if side == 0 else ends * self.m + own
+        return np.take_along_axis(links, np.argsort(score.reshape(links.shape), axis=1), axis=1)

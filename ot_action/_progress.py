@@ -1,0 +1,83 @@
+"""A progress bar, when someone is watching."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from ot_action._turns import has_turn
+
+Advance = Callable[[int], object]
+
+DELAY, INTERVAL = 2, 0.5  # seconds before the bar shows, and between its refreshes
+
+
+class _Shown(threading.local):
+    bar: Any = None
+
+
+_shown = _Shown()
+
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    stream = sys.stderr
+    return stream is not None and (
+        stream.isatty() or type(stream).__module__.startswith("ipykernel")
+    )
+
+
+@contextmanager
+def progress(total: int | None, unit: str = "geodesics") -> Iterator[Advance]:
+    """A counter that shows after two seconds. Inside another, it sets that one's `total`."""
+    if not is_watched() or has_turn():
+        yield lambda _: None
+    elif (bar := _shown.bar) is not None:
+        bar.total = total and bar.n + total
+        yield bar.advance
+    else:
+        options = {"delay": DELAY, "leave": False, "mininterval": INTERVAL, "miniters": 0}
+        with _bar()(total=total, unit=f" {unit}", smoothing=0, **options) as bar, _ticking(bar):
+            yield bar.advance
+
+
+def announce(phase: str) -> None:
+    """Name on this thread's bar, if it has one, what the work has come to."""
+    if _shown.bar is not None:
+        _shown.bar.set_description_str(phase, refresh=False)
+
+
+@contextmanager
+def _ticking(bar: Any) -> Iterator[None]:
+    """Keep the bar's clock running through the phases that have nothing to count."""
+    over = threading.Event()
+
+    def tick() -> None:
+        while not over.wait(INTERVAL):
+            bar.advance(0)
+
+    clock = threading.Thread(target=tick, daemon=True)
+    try:
+        _shown.bar = bar
+        clock.start()
+        yield
+    finally:
+        _shown.bar = None
+        over.set()
+        if clock.is_alive():
+            clock.join()
+
+
+@cache
+def _bar() -> Any:
+    """The usual one leaves a thread to watch it, and its lock may start a process."""
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
+
+    def advance(bar: Any, count: int) -> None:
+        with bar._lock:
+            bar.update(count)
+
+    members = {"monitor_interval": 0, "_lock": TqdmDefaultWriteLock.th_lock, "advance": advance}
+    return type("Bar", (tqdm,), members)

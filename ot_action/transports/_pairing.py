@@ -1,0 +1,30 @@
+"""Pairing by squared distance, so that only the plan's own paths need solving."""
+
+import numpy as np
+
+from ot_action.densities.mixture import Gaussian
+from ot_action.geodesics.pairs import path_bytes
+from ot_action.geodesics.result import Geodesic
+from ot_action.geodesics.solver import Solver
+from ot_action.lagrangians.density import DensityLagrangian
+from ot_action.transports._simplex import Plan
+
+PAIRINGS = "action", "euclidean"
+EUCLIDEAN_TOL = 1e-9  # straight lines cost so little that a loose plan would save nothing
+
+
+def flat_lagrangian(dim: int) -> DensityLagrangian:
+    """Its cost is half the squared distance."""
+    return DensityLagrangian(Gaussian(np.zeros(dim), 1.0), alpha=0)
+
+
+def bend(plan: Plan, solver: Solver, max_memory: float) -> tuple[Plan, Geodesic | None]:
+    """The plan in row order, with the solver's costs; and its paths, if they fit in memory."""
+    order = np.lexsort((plan.j, plan.i))
+    plan = plan._replace(i=plan.i[order], j=plan.j[order], mass=plan.mass[order])
+    if len(order) == 0:
+        return plan, None
+    if len(order) * path_bytes(solver.L) > max_memory:
+        return plan._replace(cost=solver.costs(plan.i, plan.j)), None
+    paths = solver.geodesics(plan.i, plan.j)
+    return plan._replace(cost=np.asarray(paths.cost)), paths
