@@ -5,19 +5,21 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import growth, real_data, routes, speed, start_up
+from benchmarks import growth, real_data, routes, scale, speed, start_up
 
 ALONE = {
     "start-up": start_up.report,
     "pairs": speed.pairs,
     "matrix": speed.matrix,
-    "ring": speed.ring_transport,
+    "ring": scale.ring,
+    "all-pairs": scale.against_all_pairs,
     "growth": growth.report,
     "routes": routes.report,
 }
 WITH_DATA = {
-    "blood-speed": speed.blood_transport,
-    "embryoid-speed": speed.embryoid_transport,
+    "blood-speed": scale.blood,
+    "embryoid-speed": scale.embryoid,
+    "cite-speed": scale.cite,
     "iceberg-score": real_data.icebergs,
     "blood-score": real_data.blood,
     "embryoid-score": real_data.embryoid,

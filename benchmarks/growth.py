@@ -1,32 +1,27 @@
 """How time grows with the clouds, the background and the dimension."""
 
-from functools import partial
-
-import numpy as np
-
 import ot_action as ota
-from benchmarks import problems, speed
+from benchmarks import problems, scale
 from benchmarks.measure import CORES, errors, measure, show
 
 
 def report() -> None:
     for n in (300, 3000):
-        run = measure(partial(speed.solve, problems.ring, *problems.ring_clouds(n)))
-        show(f"transport, ring, n = {n:,}", run, speed.summary(run.value))
-    for dim, sizes, n in ((2, (10_000, 100_000), 2000), (5, (10_000, 100_000), 20)):
-        for size in sizes:
-            _kernel_pairs(dim, size, n)
-    for dim in (2, 5, 10, 20):
-        _kernel_pairs(dim, 1000, 200)
+        run = scale.timed((problems.ring, *problems.ring_clouds(n)))
+        show(f"ring, n = {n:,}", run, run.value[1])
+    for size in (10_000, 100_000):
+        _planar_pairs(size)
+    for n, size, dim in ((200, 2000, 5), (2000, 2000, 5), (200, 20_000, 5), (200, 2000, 50)):
+        run = scale.timed(problems.bend(n, size, dim), **scale.LOOSE)
+        show(f"bend, n = {n:,}, {size:,} samples, d = {dim}", run, run.value[1])
 
 
-def _kernel_pairs(dim: int, size: int, n: int) -> None:
-    """Pairs on a kernel estimate of the ring, with the default bandwidth and automatic alpha."""
-    points, (X, Y) = ota.Ring(problems.SIGMA, dim=dim).sample(size, 0), problems.ring_clouds(n, dim)
-
-    def costs(n: int, tol: float) -> np.ndarray:
-        L = ota.DensityLagrangian(ota.KernelDensity(points), "auto")
-        return ota.geodesic(L, X[:n], Y[:n], tol=tol, n_jobs=CORES).cost
-
-    run = measure(partial(costs, n, 1e-6))
-    show(f"{n:,} pairs, d = {dim}, {size:,} samples", run, errors(run.value[:10], costs(10, 1e-9)))
+def _planar_pairs(size: int) -> None:
+    """Pairs on a kernel estimate of the ring."""
+    L, (X, Y) = (
+        problems.kernel(ota.Ring(problems.SIGMA).sample(size, 0)),
+        problems.ring_clouds(2000),
+    )
+    run = measure(lambda: ota.geodesic(L(), X, Y, n_jobs=CORES).cost)
+    true = ota.geodesic(L(), X[:10], Y[:10], tol=1e-9).cost
+    show(f"2,000 pairs, {size:,} samples", run, errors(run.value[:10], true))

@@ -1,6 +1,7 @@
 """Timing a job in a process of its own, so that its peak memory is its own too."""
 
 import resource
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -16,12 +17,14 @@ from threadpoolctl import threadpool_limits
 import ot_action as ota
 
 CORES = 2
+KNOCK = 0.1  # seconds between the signals that stand in for Ctrl-C
 
 
 class Run(NamedTuple):
     value: Any
     seconds: float
     megabytes: float
+    wait: float  # the longest, in seconds, that a signal such as Ctrl-C went unheard
 
 
 def measure(*jobs: Callable[[], Any]) -> Run:
@@ -31,10 +34,10 @@ def measure(*jobs: Callable[[], Any]) -> Run:
     own density and Lagrangian, so their tables and graphs are timed.
     """
     with ProcessPoolExecutor(len(jobs), get_context("spawn"), max_tasks_per_child=1) as pool:
-        values, seconds, megabytes = zip(*pool.map(_run, map(cloudpickle.dumps, jobs)), strict=True)
-    return Run(
-        values[0] if len(jobs) == 1 else np.concatenate(values), max(seconds), sum(megabytes)
-    )
+        runs = list(pool.map(_run, map(cloudpickle.dumps, jobs)))
+    values, seconds, megabytes, waits = zip(*runs, strict=True)
+    value = values[0] if len(jobs) == 1 else np.concatenate(values)
+    return Run(value, max(seconds), sum(megabytes), max(waits))
 
 
 def typical(job: Callable[[], Any]) -> Run:
@@ -44,15 +47,19 @@ def typical(job: Callable[[], Any]) -> Run:
 
 def _run(pickled: bytes) -> Run:
     job = cloudpickle.loads(pickled)
-    for dim in (2, 4):
-        points = np.random.default_rng(0).normal(size=(240, dim)) / 4
-        L = ota.DensityLagrangian(ota.KernelDensity(points[:20], 1.0))
-        ota.transport(L, points[:120], points[120:])
+    for dim, tol in ((2, 1e-6), (4, 1e-6), (10, 1e-3)):
+        points = np.random.default_rng(0).normal(size=(140, dim)) / 4
+        L = ota.DensityLagrangian(ota.KernelDensity(points[:40], 1.0))
+        ota.transport(L, points[:70], points[70:], tol=tol).interpolate(0.5)
     ota.geodesic(ota.DensityLagrangian(ota.Ring(0.5)), [1, 0], [0, 1])
     with threadpool_limits(1):
-        start = time.perf_counter()
+        heard = [time.perf_counter()]
+        signal.signal(signal.SIGALRM, lambda *_: heard.append(time.perf_counter()))
+        signal.setitimer(signal.ITIMER_REAL, KNOCK, KNOCK)
         value = job()
-        return Run(value, time.perf_counter() - start, _peak_megabytes())
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        heard.append(time.perf_counter())
+    return Run(value, heard[-1] - heard[0], _peak_megabytes(), float(np.diff(heard).max()))
 
 
 def _peak_megabytes() -> float:

@@ -1,11 +1,16 @@
 """The inputs that several benchmarks share."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import ot_action as ota
+
+Geometry = Callable[[], ota.DensityLagrangian | ota.Lagrangian]
+Problem = tuple[Geometry, np.ndarray, np.ndarray]
 
 SIGMA, APART = 0.1, 2.4
 ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
@@ -27,6 +32,35 @@ def ring_clouds(n: int, dim: int = 2) -> tuple[np.ndarray, np.ndarray]:
     return X, Y
 
 
+def kernel(
+    points: np.ndarray, bandwidth: float | None = None, alpha: float | None = None
+) -> Geometry:
+    return lambda: ota.DensityLagrangian(ota.KernelDensity(points, bandwidth), alpha or "auto")
+
+
+def bend(n: int, size: int, dim: int) -> Problem:
+    """From one end of a horseshoe to the other. Every column has noise; two have the bend."""
+    rng = np.random.default_rng(0)
+
+    def draw(count: int, low: float, high: float) -> np.ndarray:
+        angle, points = rng.uniform(low, high, count), rng.normal(0, 0.8, (count, dim))
+        points[:, :2] += 10 * np.column_stack([np.cos(angle), np.sin(angle)])
+        return points
+
+    return kernel(draw(size, 0, 4.5)), draw(n, 0, 0.9), draw(n, 3.6, 4.5)
+
+
+def box(n: int) -> Problem:
+    """Two strips, and between them a unit square that charges a toll."""
+
+    def function(v: np.ndarray, w: np.ndarray) -> np.ndarray:
+        inside = expit(20 * (0.5 - w)) * expit(20 * (0.5 + w))
+        return (v**2).sum(axis=-1) / 2 + 10 * inside[..., 0] * inside[..., 1]
+
+    X, Y = np.random.default_rng(0).uniform([1, -1], [1.25, 1], (2, n, 2))
+    return lambda: ota.Lagrangian(function, 2), -X, Y
+
+
 def blood(data: Path) -> list[np.ndarray]:
     """The cells of each time."""
     return _by_time(data / "hematopoiesis.csv", ["x1", "x2"])
@@ -35,6 +69,18 @@ def blood(data: Path) -> list[np.ndarray]:
 def embryoid(data: Path) -> list[np.ndarray]:
     """The cells of each time."""
     return _by_time(data / "eb.csv", [f"w{k}" for k in range(1, 6)])
+
+
+def embryoid_in_full(data: Path) -> list[np.ndarray]:
+    """The cells of each time."""
+    return _by_time(data / "eb_full.csv", [f"x{k}" for k in range(1, 6)])
+
+
+def cite(data: Path) -> list[np.ndarray]:
+    """The cells of each day."""
+    with np.load(data / "cite.npz") as file:
+        days, cells = file["day"], file["pcs"].astype(float)
+    return [cells[days == day] for day in np.unique(days)]
 
 
 def _by_time(file: Path, columns: list[str]) -> list[np.ndarray]:

@@ -3,16 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
-import ot
 
 import ot_action as ota
 from benchmarks import peers, problems
 from benchmarks.measure import CORES, errors, measure, show, typical
-
-Geometry = Callable[[], ota.DensityLagrangian]
 
 
 def pairs() -> None:
@@ -52,50 +48,3 @@ def matrix() -> None:
     show("300 x 300 costs, ring", ours, errors(ours.value, true))
     peer = measure(*(partial(peers.fast_marching, half, Y) for half in np.array_split(X, CORES)))
     show("  scikit-fmm", peer, errors(peer.value, true), ours)
-
-
-def ring_transport() -> None:
-    for n in (2000, 10_000):
-        _beside_euclidean(f"transport, ring, n = {n:,}", problems.ring, *problems.ring_clouds(n))
-
-
-def blood_transport(data: Path) -> None:
-    X, _, Y = problems.blood(data)
-    _beside_euclidean("transport, all blood cells", _kernel(X, Y, 0.1, 1.0), X, Y)
-
-
-def embryoid_transport(data: Path) -> None:
-    X, _, Y, *_ = problems.embryoid(data)
-    L = _kernel(X, Y, 0.5, 0.5)
-    ours = measure(partial(solve, L, X, Y))
-    show("transport, embryoid body", ours, summary(ours.value))
-    full = measure(lambda: _exact(ota.cost_matrix(L(), X, Y, n_jobs=CORES)))
-    show(
-        "  full matrix and POT",
-        full,
-        f"ours differs by {ours.value.cost / full.value - 1:.0e}",
-        ours,
-    )
-
-
-def solve(L: Geometry, X: np.ndarray, Y: np.ndarray) -> ota.Transport:
-    return ota.transport(L(), X, Y, n_jobs=CORES)
-
-
-def summary(result: ota.Transport) -> str:
-    each = result.n_geodesics / sum(result.plan.shape)
-    return f"gap {result.gap:.0e}, converged {result.converged}, {each:.0f} geodesics a point"
-
-
-def _kernel(X: np.ndarray, Y: np.ndarray, bandwidth: float, alpha: float) -> Geometry:
-    return lambda: ota.DensityLagrangian(ota.KernelDensity(np.vstack([X, Y]), bandwidth), alpha)
-
-
-def _exact(costs: np.ndarray) -> float:
-    return ot.emd2([], [], costs, numItermax=10**10)
-
-
-def _beside_euclidean(name: str, L: Geometry, X: np.ndarray, Y: np.ndarray) -> None:
-    ours, peer = measure(partial(solve, L, X, Y)), measure(lambda: _exact(ot.dist(X, Y)))
-    show(name, ours, summary(ours.value))
-    show("  POT, Euclidean", peer, f"we take {ours.seconds / peer.seconds:.3g} x its time")

@@ -10,6 +10,7 @@ import numpy as np
 
 from ot_action._arrays import Array
 from ot_action._containers import Columns, frame_columns, read_columns, read_numbers, row_labels
+from ot_action._progress import clear_bar
 
 MAX_MEMORY = 4e9  # bytes that a laptop can spare
 TIME_SLACK = 1e-12  # so that a time computed as 0 or 1 passes
@@ -30,6 +31,7 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     level = 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
+    clear_bar()
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -4,9 +4,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
+from ot_action._parallel import Arguments, Result
 from ot_action._turns import has_turn
 
 Advance = Callable[[int], object]
@@ -41,6 +42,24 @@ def progress(total: int | None, unit: str = "geodesics") -> Iterator[Advance]:
         options = {"delay": DELAY, "leave": False, "mininterval": INTERVAL, "miniters": 0}
         with _bar()(total=total, unit=f" {unit}", smoothing=0, **options) as bar, _ticking(bar):
             yield bar.advance
+
+
+def shows_progress(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """One bar for the whole of a call, whose checks can be slow too."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with progress(None):
+            announce("checking the points")
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def clear_bar() -> None:
+    """Make room for a message."""
+    if _shown.bar is not None and _shown.bar.format_dict["elapsed"] > DELAY:
+        _shown.bar.clear()
 
 
 def announce(phase: str) -> None:

@@ -16,7 +16,7 @@ from ot_action._checks import (
     columns_of,
 )
 from ot_action._parallel import keeps_to_n_jobs
-from ot_action._progress import progress
+from ot_action._progress import progress, shows_progress
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import MAX_ORDER, Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
@@ -26,6 +26,7 @@ from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 PATH_BYTES = 1200.0  # for each coordinate of a stored path, and its clock: some sixteen pieces
 
 
+@shows_progress
 @keeps_to_n_jobs
 def geodesic(
     L: BaseLagrangian,
@@ -109,6 +110,7 @@ def geodesic(
     return replace(result, grad_x=result.grad_x[0], grad_y=result.grad_y[0], **scalars)
 
 
+@shows_progress
 @keeps_to_n_jobs
 def cost_matrix(
     L: BaseLagrangian,

@@ -147,7 +147,9 @@ class DensityLagrangian(QuadraticLagrangian):
         return jet
 
     def _check_endpoints(self, points: Array, name: str) -> None:
-        values = self._log_density(points)
+        values = self._in_single()._log_density(points)
+        doubted = ~np.isfinite(values)  # single precision overflows first
+        values[doubted] = self._log_density(points[doubted]) if doubted.any() else 0
         if not np.isfinite(values).all():
             row = np.argmin(np.isfinite(values))
             raise ValueError(

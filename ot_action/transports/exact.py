@@ -16,7 +16,7 @@ from ot_action._checks import (
     warn,
 )
 from ot_action._parallel import keeps_to_n_jobs
-from ot_action._progress import progress
+from ot_action._progress import announce, progress, shows_progress
 from ot_action.geodesics.pairs import columns_for, endpoints
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
@@ -34,6 +34,7 @@ Weights = tuple[Array, Array, tuple[float, float]]  # two that sum to 1, and the
 SAME_TOTAL, NEAR_TOTAL = 1e-12, 1e-6
 
 
+@shows_progress
 @keeps_to_n_jobs
 def transport(
     L: BaseLagrangian,
@@ -127,6 +128,7 @@ def transport(
             f"The plan missed tol={solver.tol:g}, with a relative gap of {result.gap:.1e}; "
             f"{remedy}."
         )
+    announce("checking for outliers")
     share = plan.mass / plan.mass.sum()
     warn_of_dominant_endpoints(L, share, plan.cost, X=(source, plan.i), Y=(target, plan.j))
     return result
@@ -153,7 +155,8 @@ def solve_quietly(
             planner = Planner(solver, softness, max_memory)
             plan, gap, paths = _by_action(solver, planner, (supply, demand, masses), max_memory)
         else:
-            straight = Solver(flat, source, target, min(solver.tol, EUCLIDEAN_TOL), n_jobs)
+            tight = min(solver.tol, EUCLIDEAN_TOL) if softness == EXACT else tol
+            straight = Solver(flat, source, target, tight, n_jobs)
             planner = Planner(
                 straight, Softness(softness.reg / 2, softness.penalty / 2), max_memory
             )
