@@ -1,7 +1,7 @@
 """Ways to join and to interpolate two clouds, given background samples."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import ot
@@ -28,14 +28,14 @@ def by_arc_length(track: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 
 class Action:
-    def __init__(self, L: ota.DensityLagrangian) -> None:
-        self.L = L
+    def __init__(self, L: ota.DensityLagrangian, **options: Any) -> None:
+        self.L, self.options = L, options
 
     def paths(self, X: np.ndarray, Y: np.ndarray, t: np.ndarray) -> np.ndarray:
         return ota.geodesic(self.L, X, Y).path(t, "arclength")
 
     def halfway(self, X: np.ndarray, Y: np.ndarray) -> list[Cloud]:
-        result = ota.transport(self.L, X, Y)
+        result = ota.transport(self.L, X, Y, **self.options)
         return [result.interpolate(0.5, by) for by in ("arclength", "time")]
 
 

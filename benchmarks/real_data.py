@@ -38,6 +38,7 @@ def _methods(
     )
     yield "Euclidean", methods.Euclidean()
     yield "default bandwidth, automatic alpha", methods.Action(automatic)
+    yield "the same, Euclidean pairs", methods.Action(automatic, pairing="euclidean")
     L = ota.DensityLagrangian(ota.KernelDensity(points, tuned[0], weights), tuned[1])
     yield "bandwidth {:g}, alpha {:g}".format(*tuned), methods.Action(L)
     yield "Fermat distance", methods.OnGraph(points, methods.fermat_distances)

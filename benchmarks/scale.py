@@ -52,6 +52,8 @@ def against_all_pairs() -> None:
     ):
         ours, full = timed(problem, tol=tol), measure(partial(_all_pairs, problem))
         show(name, ours, ours.value[1])
+        straight = timed(problem, tol=tol, pairing="euclidean")
+        show("  Euclidean pairs", straight, f"cost {straight.value[0] / full.value - 1:.1%} more")
         show(
             "  full matrix and POT",
             full,

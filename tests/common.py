@@ -30,3 +30,10 @@ def central_gradient(function, points, step=1e-6):
     """Differences of `function` in each coordinate of `points`, stacked on a last axis."""
     moves = step * np.eye(points.shape[-1])
     return np.stack([function(points + h) - function(points - h) for h in moves], -1) / (2 * step)
+
+
+def horseshoe(n, dim, rng, low=0.0, high=4.5):
+    """Points along an arc of radius 10, with noise in every column."""
+    angle, points = rng.uniform(low, high, n), rng.normal(0, 0.8, (n, dim))
+    points[:, :2] += 10 * np.column_stack([np.cos(angle), np.sin(angle)])
+    return points

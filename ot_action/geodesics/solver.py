@@ -26,7 +26,8 @@ from ot_action.lagrangians.charts import chart_for
 MAX_ORDER = 8192  # a thousand pieces; a path that needs more has a fault that order will not mend
 CHUNK_WORK = 3e6  # terms of a density, for one node of each pair: a fraction of a second in all
 TERM_DIM = 16  # in which a term costs twice what its exponential does
-QUICK_CHUNK = 2000  # pairs
+ROUNDING_SHARE = 0.1  # of `tol`, that single precision may use up
+QUICK_CHUNK = 2000  # pairs, if they take some tens of microseconds each
 FEWEST_IN_CHUNK = 2  # pairs, however dear they are
 WORTH_SHARING = 256  # pairs, however cheap they are
 CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
@@ -62,14 +63,11 @@ class Solver:
         self.router, self._misses = router_for(chart.L, *self.clouds, initial), list[Misses]()
         self._library: Library | None = None
         single = chart.L._in_single()
-        self._functional = functional_for(single if single._rounding <= self.tol / 10 else chart.L)
-        chunk = CHUNK_WORK / (
-            self.L._terms * (1 + self.L.dim / TERM_DIM) + self._functional.node_work
-        )
-        # Whether a pair takes only some tens of microseconds.
-        self.is_quick = self.L._flat or (
-            chunk > QUICK_CHUNK and self.router.sketches_per_solve == 1
-        )
+        is_loose = single._rounding <= ROUNDING_SHARE * self.tol
+        self._functional = functional_for(single if is_loose else chart.L)
+        work = self.L._terms * (1 + self.L.dim / TERM_DIM) + self._functional.node_work
+        chunk, has_sketches = CHUNK_WORK / work, self.router.sketches_per_solve > 1
+        self.is_quick = self.L._flat or (chunk > QUICK_CHUNK and not has_sketches)
         self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, self.router.most_pairs))
 
     def costs(self, i: Indices, j: Indices) -> Array:

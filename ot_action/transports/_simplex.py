@@ -14,7 +14,7 @@ from ot_action._progress import announce
 
 DUST = 1e-10  # a flow this small beside both its points' masses is rounding
 SCALE_GAP = 1e-5  # entries this much cheaper than the dearest get a solve of their own
-QUICK = 2000  # points in all, whose plan takes well under a second
+QUICK_POINTS, QUICK_PAIRS = 8000, 2_000_000  # up to both, a plan takes about a second at most
 WORTH_CUTTING = 10  # factor by which costs must fall, to gain a digit from solving again
 
 
@@ -57,7 +57,8 @@ def simplex(cost: Any, a: Array, b: Array) -> tuple[Indices, Indices, Array, Arr
     announce("planning")
     options = {"numItermax": 2**62, "log": True, "check_marginals": False}
     solve = partial(_pot().emd, a, b, cost / scale, **options)
-    flow, log = interruptibly(solve) if len(a) + len(b) > QUICK else solve()
+    is_quick = len(a) + len(b) <= QUICK_POINTS and cost.size <= QUICK_PAIRS
+    flow, log = solve() if is_quick else interruptibly(solve)
     if log["result_code"] != 1:
         raise RuntimeError(f"POT's network simplex failed: {log['warning']}")
     flow = coo_array(flow)

@@ -22,7 +22,7 @@ from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_dominant_endpoints
-from ot_action.transports._pairing import EUCLIDEAN_TOL, PAIRINGS, bend, flat_lagrangian
+from ot_action.transports._pairing import PAIRINGS, bend, flat_lagrangian, halved, straight_solver
 from ot_action.transports._planner import Planner, worth_screening
 from ot_action.transports._regularised import EXACT, Softness
 from ot_action.transports._simplex import Plan
@@ -73,13 +73,14 @@ def transport(
     unbalanced : float, optional
         Replaces the constraints by ``unbalanced``
         :math:`(\mathrm{KL}(P 1 \mid a) + \mathrm{KL}(P^\top 1 \mid b))`, as in ``ot.solve``.
-        Both options are in the units of the cost, which is not rescaled, and both solve every
-        pair. A pair of infinite cost carries no mass.
+        Both options are in the units of the cost, which is not rescaled. A pair of infinite
+        cost carries no mass, and a large plan leaves out those whose mass is far under `tol`.
     normalize : bool
         By default `a` and `b` are each scaled to sum to 1, even with `unbalanced`. If false,
         they are used as passed, as in POT; without `unbalanced`, their totals must then agree.
     tol : float
-        Relative error allowed in each geodesic's cost, and in the plan's.
+        Relative error allowed in each geodesic's cost, and in the plan's. Beyond the plane,
+        1e-3 is several times quicker than the default, and ample for a density from samples.
     n_jobs, max_memory
         As in `geodesic`.
 
@@ -155,14 +156,12 @@ def solve_quietly(
             planner = Planner(solver, softness, max_memory)
             plan, gap, paths = _by_action(solver, planner, (supply, demand, masses), max_memory)
         else:
-            tight = min(solver.tol, EUCLIDEAN_TOL) if softness == EXACT else tol
-            straight = Solver(flat, source, target, tight, n_jobs)
-            planner = Planner(
-                straight, Softness(softness.reg / 2, softness.penalty / 2), max_memory
-            )
+            straight = straight_solver(flat, solver, softness)
+            planner = Planner(straight, halved(softness), max_memory)
             plan, gap = planner.plan(supply, demand, masses)
-            with progress(len(plan.i)):
-                plan, paths = bend(plan, solver, max_memory)
+            straight.require(plan.i, plan.j)
+            gap = gap if straight.report() else np.inf
+            plan, paths = bend(plan, solver, max_memory)
     solver.require(plan.i, plan.j)
     if np.isinf(plan.cost).any():
         k = np.argmax(plan.cost)

@@ -66,7 +66,7 @@ class SmoothEstimates(Estimates):
         before = [terms.copy() for terms in (*self._terms, self._shared)]
         pairs = csr_array((np.ones(len(i)), (i, j)), shape=shape)  # in the order of the keys
         grams = [_outer_sums(pairs, right), _outer_sums(pairs.T, left)]
-        joint = _outer_sums_of(left, grams[0]) + np.eye(self._shared.size) / SHARED
+        joint = _shared_gram(left, grams[0]) + np.eye(self._shared.size) / SHARED
         priors = [np.linalg.inv(OWN + REGIONAL * np.eye(gram.shape[1])) for gram in grams]
         inverses = [np.linalg.inv(gram + prior) for gram, prior in zip(grams, priors, strict=True)]
         pairs.data = miss
@@ -121,7 +121,7 @@ def _outer_sums(pairs: csr_array, shares: Array) -> Array:
     return (pairs @ products).reshape(-1, size, size)
 
 
-def _outer_sums_of(shares: Array, grams: Array) -> Array:
+def _shared_gram(shares: Array, grams: Array) -> Array:
     """The same sum for the shared terms, given the sources' `shares` and their `grams`."""
     (n, a), b = shares.shape, grams.shape[1]
     products = (shares[:, :, None] * shares[:, None]).reshape(n, -1)

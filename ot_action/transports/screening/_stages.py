@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array
+from ot_action._arrays import TINY, Array
 from ot_action.transports._regularised import EXACT, Softness, scaled
 from ot_action.transports._simplex import Plan
 from ot_action.transports.screening._estimates import Estimates
@@ -71,7 +71,7 @@ def screened_soft_plan(
 def _settled(costs: PairCosts, a: Array, b: Array, softness: Softness) -> Found | None:
     """Search until the unit and the floor of the costs suit the plan."""
     for left in range(RESTARTS, -1, -1):
-        in_unit = Softness(softness.reg / costs.unit**2, softness.penalty / costs.unit**2)
+        in_unit = Softness(*(_in_unit(weight, costs.unit) for weight in softness))
         if (found := _search(costs, a, b, in_unit)) is None:
             return None
         dearest = math.sqrt(found.costs.max())
@@ -83,6 +83,11 @@ def _settled(costs: PairCosts, a: Array, b: Array, softness: Softness) -> Found 
             costs.set_unit(dearest * costs.unit)  # the estimates that mattered were cut off
     assert found
     return found if left else found._replace(gap=np.inf)
+
+
+def _in_unit(weight: float, unit: float) -> float:
+    """Zero and infinity mean other problems, so no weight may round to them."""
+    return min(max(weight / unit**2, TINY), 1 / TINY) if 0 < weight < np.inf else weight
 
 
 def _search(costs: PairCosts, a: Array, b: Array, softness: Softness) -> Found | None:

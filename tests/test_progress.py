@@ -1,0 +1,37 @@
+import io
+import os
+import sys
+import threading
+import time
+
+import pytest
+
+from ot_action import _progress
+from ot_action._progress import announce, progress
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.skipif("TQDM_DISABLE" in os.environ, reason="the bar is switched off")
+def test_the_bar_names_a_phase_that_counts_nothing_and_leaves_no_thread(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    monkeypatch.setattr(_progress, "DELAY", 0.01)
+    monkeypatch.setattr(_progress, "INTERVAL", 0.01)
+    threads = set(threading.enumerate())
+
+    def wait_for(text):
+        deadline = time.monotonic() + 60
+        while text not in screen.getvalue():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+    with progress(None):
+        announce("planning")
+        wait_for("planning")
+        with progress(7) as advance:
+            advance(3)
+            wait_for("3/7")
+    assert set(threading.enumerate()) <= threads
