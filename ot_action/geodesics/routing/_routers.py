@@ -187,12 +187,15 @@ class TautRouter(GraphRouter):
         return routes.extend(spread_routes(self.graph, self._ends(i, j), SPREAD_IN_VOLUME))
 
     def shortlist(self, routes: Routes, x: Array, y: Array) -> Shortlist:
-        strings = _taut.pull_taut(self._L, routes.lines(x, y), routes.pair, self.graph.width)
+        strings = _taut.pull_taut(
+            self._L, routes.lines(x, y), routes.pair, self.graph.width, hasty=False
+        )
         return Shortlist(*_taut.contenders(strings, routes.pair), strings.estimate)
 
     def sketches(self, X: Array, Y: Array, i: Indices, j: Indices) -> Array:
         routes = super().routes(X, Y, i, j)
-        strings = _taut.pull_taut(self._L, routes.lines(X[i], Y[j]), routes.pair, self.graph.width)
+        lines = routes.lines(X[i], Y[j])
+        strings = _taut.pull_taut(self._L, lines, routes.pair, self.graph.width, hasty=True)
         return _taut.sketches(strings, routes.pair)
 
     def estimator(self, X: Array, Y: Array, measure: Measure) -> Estimator:

@@ -27,7 +27,7 @@ STEEPNESS = 1 / 30  # weight of a squared rise in the error that a bulge leaves
 SKETCH_ERROR = 3e-3  # relative: what segments of that length leave, however taut
 MOST_SAG = 0.02  # relative; the formula for it holds only while it is small
 USUAL_ERROR = 1e-2  # a string with more gives no sketch
-MERGED = 0.6  # widths between two strings that will end on one path
+MERGED, HASTILY_MERGED = 0.3, 0.6  # widths between two strings that will end on one path
 
 
 class Strings(NamedTuple):
@@ -60,9 +60,14 @@ class Strings(NamedTuple):
         return polylines(self.points[begin], self.points[end], first, corners)
 
 
-def pull_taut(L: DensityLagrangian, lines: Paths, pair: Indices, width: float) -> Strings:
-    """Shorten polylines of rising `pair`, given the `width` of the geometry's finest feature."""
-    lines = _smoothed(lines)
+def pull_taut(
+    L: DensityLagrangian, lines: Paths, pair: Indices, width: float, *, hasty: bool
+) -> Strings:
+    """Shorten polylines of rising `pair`, given the `width` of the geometry's finest feature.
+
+    To be `hasty` saves a third of the work, and loses the best route of a few pairs in a thousand.
+    """
+    lines, near = (_smoothed(lines), HASTILY_MERGED * width) if hasty else (lines, MERGED * width)
     speeds, n = lines.speeds(), len(lines.start)
     count = np.ceil(lines.total(speeds[:, 0]) / (SEGMENT * width))
     count = np.clip(count, FEWEST, MOST).astype(np.int64)
@@ -87,12 +92,12 @@ def pull_taut(L: DensityLagrangian, lines: Paths, pair: Indices, width: float) -
     for _ in range(STEPS):
         found = L._sloped_log_slowness(points.take(rows, axis=0) + strings.step.take(rows, axis=0))
         active = _pull(strings, width, active, rows, *found, level, slope)
-        active = _merge(strings, *siblings, MERGED * width, active)
+        active = _merge(strings, *siblings, near, active)
         if len(active) == 0:
             break
         inner, rows = take_runs(first, active)
         rows = np.delete(rows, np.append(inner[:-1], inner[1:] - 1))
-    _merge(strings, *siblings, MERGED * width, np.flatnonzero(strings.joined == np.arange(n)))
+    _merge(strings, *siblings, near, np.flatnonzero(strings.joined == np.arange(n)))
     while (strings.joined != (onward := strings.joined[strings.joined])).any():
         strings.joined[:] = onward
     for score in (strings.length, strings.gain, strings.sag, strings.unresolved):
