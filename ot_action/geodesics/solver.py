@@ -29,6 +29,7 @@ TERM_DIM = 16  # in which a term costs twice what its exponential does
 ROUNDING_SHARE = 0.1  # of `tol`, that single precision may use up
 QUICK_CHUNK = 2000  # pairs, if they take some tens of microseconds each
 FEWEST_IN_CHUNK = 2  # pairs, however dear they are
+SKETCHED_AT_ONCE = 8000  # pairs times their dimension, which bounds the memory of their strings
 WORTH_SHARING = 256  # pairs, however cheap they are
 CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
 TILE = 24  # rows of a matrix that share their route searches within a chunk
@@ -159,7 +160,7 @@ class Solver:
 
     def sketches(self, i: Indices, j: Indices) -> Array:
         """Lengths to a few parts in a thousand; infinite where that fails."""
-        size = self._chunk * self.router.sketches_per_solve
+        size = min(self._chunk * self.router.sketches_per_solve, 1 + SKETCHED_AT_ONCE // self.L.dim)
         chunks = (slice(k, k + size) for k in range(0, len(i), size))
         tasks = (partial(self._job(i[c], j[c]).sketch, self._chunk) for c in chunks)
         parts, done = [np.empty(0)], 0

@@ -131,6 +131,19 @@ def test_an_oscillator_with_negative_costs_is_screened(dim):
     assert (found.converged, found.gap_proved) == (True, False)
 
 
+def test_costs_far_under_every_straight_line_are_not_cut_off():
+    """Paths dive into a well that lies to one side of both clouds."""
+
+    def function(v, w):
+        return (v**2).sum(axis=-1) / 2 - 20 * np.exp(-2 * ((w - [0, 1.2]) ** 2).sum(axis=-1))
+
+    X, Y = np.random.default_rng(0).normal([[[-0.7, 0]], [[0.7, 0]]], 0.1, (2, 22, 2))
+    L = ota.Lagrangian(function, 2)
+    best = least(ota.cost_matrix(L, X, Y))
+    assert best < -1
+    assert ota.transport(L, X, Y).cost == pytest.approx(best, rel=1e-6)
+
+
 def box(v, w):
     inside = expit(10 * (0.5 - w)) * expit(10 * (0.5 + w))
     return (v**2).sum(axis=-1) / 2 + 10 * inside[..., 0] * inside[..., 1]

@@ -20,7 +20,7 @@ from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.lagrangians.metric import DirectionalMetric, size_of
 
 MAX_BANDED_DIM = 8  # beyond it, a density's banded system costs more than conjugate gradients
-JET_WORK, BAND_WORK, KRYLOV_WORK = 75, 3, 200  # of a node, times d^2, d^3 and d, in kernel terms
+JET_WORK, BAND_WORK, KRYLOV_WORK = 200, 3, 200  # of a node, times d^2, d^3 and d, in kernel terms
 FUNCTION_WORK = 4000  # times d^2, for the differences of a function along all its routes
 CANCELLATION = 1e-3  # an action may be zero, and no error is small beside that
 RUNAWAY = 1e10  # an action this many times below the size of its start is taken as unbounded

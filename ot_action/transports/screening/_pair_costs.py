@@ -13,6 +13,7 @@ from ot_action.transports.screening._blend import fit_blend
 
 BLOCK_ENTRIES, BLOCK_ROWS = 2_000_000, 64  # handled at once: bounds memory and Ctrl-C's wait
 WORTH_THREADS = 1000  # points in all
+SPARE = 1e-3  # of the least cost, under it: a new floor must clear its rounding
 RANGE = 1e-36, 1e36  # of single precision
 UNITS = 1e-150, 1e150  # whose squares fit in double precision
 DEAREST = 1e300  # in place of a finite cost that the unit would make infinite
@@ -84,7 +85,8 @@ class PairCosts:
     def lower_floor(self) -> bool:
         """Lower `floor` if a cost has been found under it, and so has been cut off; True if so."""
         if is_lower := self._least < self.floor:
-            self.floor = self._least = 2 * self._least - self.floor
+            spare = max(self.floor - self._least, SPARE * abs(self._least))
+            self.floor = self._least = self._least - spare
             self.set_unit(0.0)
         return is_lower
 

@@ -28,6 +28,7 @@ class SoftPlan(WorkingPlan):
         self._asked, self._softness, self._tol = (a, b), softness, tol
         self._offered: Indices = np.empty(0, np.int64)
         self._potentials, self._log_faint = (u, v), np.log(FAINT * tol)
+        self.miss, self._moved, self._least = np.inf, 1.0, 0.0
         self._own = u, v  # with which a pair's share of its source is exp(-reduced / reg)
 
     def shares(self, count: int) -> tuple[int, int]:
@@ -100,10 +101,10 @@ class SoftPlan(WorkingPlan):
                 sums = totals(i, self._asked[1][j] * np.exp((u[i] + v[j] - costs) / reg), self.n)
             self._own = u - reg * np.log(np.clip(sums, TINY, 1)), weighted
             typical = self.a @ self.a
-            self.u = self._own[0] + reg * (
-                np.maximum(np.log(self.a / typical), 0) - self._log_faint
-            )
-            self.v = weighted + reg * np.maximum(np.log(typical / self.b), 0)
+            # A heavy source shows in a target, and any source in a light target.
+            heavy, light = np.log(self.a / typical), np.log(typical / self.b)
+            self.u = self._own[0] + reg * (np.maximum(heavy, 0) - self._log_faint)
+            self.v = weighted + reg * np.maximum(light, 0)
 
 
 class SteeredPlan(WorkingPlan):

@@ -21,19 +21,28 @@ RESOLVED = 1e24  # factor from the unit within which a plan's lengths keep clear
 RESTARTS = 8  # a safeguard: only a plan that crosses a gulf, or sinks under the floor, needs one
 LOOSE = 1e-4  # a `tol` that no few pairs can break, so that a search need not wait for the last
 
-# The first of each is for a tight `tol`, and the second for a loose one.
-ON_GRAPH = Effort(0.5, 2, 0.03), Effort(0.5, 1, 0.01)
+# The first of each is for a tight `tol`, and the second for a loose one. Low optimism finds good
+# pairs soonest, and high optimism finds the overlooked. Two searches in a row share the `tol`.
+ON_GRAPH = Effort(share=0.5, batch=2, surprise=0.03), Effort(share=0.5, batch=1, surprise=0.01)
 SKETCHING = (
-    Effort(0.35, 2, 0.03, (1, 2, 1, 4), patience=0.25, margin=1e-3, blended=(3, 3)),
-    Effort(0.6, 1, 0.01, (1, 2), blended=(3, 3)),
+    Effort(
+        share=0.35,
+        batch=2,
+        surprise=0.03,
+        optimism=(1, 2, 1, 4),
+        patience=0.25,
+        margin=1e-3,
+        blended=(3, 3),
+    ),
+    Effort(share=0.6, batch=1, surprise=0.01, optimism=(1, 2), blended=(3, 3)),
 )
 ON_SKETCHES = (
-    Effort(0.5, 1, 0.001, unexplored=0.0005),
-    Effort(0.3, 1, 0.0, (1,), quiet=1, unexplored=0.0),
+    Effort(share=0.5, batch=1, surprise=0.001, unexplored=0.0005),
+    Effort(share=0.3, batch=1, surprise=0.0, optimism=(1,), quiet=1, unexplored=0.0),
 )
 ON_HINTS = (
-    Effort(0.5, 1, 0.01, (1, 3), patience=0.25, blended=(3,)),
-    Effort(0.5, 1, 0.01, (1, 2), blended=(3,)),
+    Effort(share=0.5, batch=1, surprise=0.01, optimism=(1, 3), patience=0.25, blended=(3,)),
+    Effort(share=0.5, batch=1, surprise=0.01, optimism=(1, 2), blended=(3,)),
 )
 
 
@@ -102,9 +111,8 @@ def _search(costs: PairCosts, a: Array, b: Array, softness: Softness) -> Found |
     if (plan := _first_plan(costs, a, b, softness)) is None:
         return None
 
-    estimates = (SmoothEstimates if costs.is_coarse else Estimates)(
-        costs.cheap, costs.clouds, costs.access
-    )
+    kind = SmoothEstimates if costs.is_coarse else Estimates
+    estimates = kind(costs.cheap, costs.clouds, costs.access)
     search = Search(costs, measure, estimates, known, plan, effort)
     if not costs.is_coarse:
         search.probe()
