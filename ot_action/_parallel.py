@@ -121,6 +121,8 @@ def run(tasks: Iterable[Callable[[], Result]], n_workers: int) -> Iterator[Resul
 
 def interruptibly(task: Callable[[], Result]) -> Result:
     """For one long call that frees the GIL. On another thread, Ctrl-C need not wait for it."""
+    if here.call and here.call.workers == 1:
+        return task()
     with closing(_on_threads([task], 1)) as results:
         return next(results)
 

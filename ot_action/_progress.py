@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
-from ot_action._parallel import Arguments, Result
+from ot_action._parallel import Arguments, Result, here
 from ot_action._turns import has_turn
 
 Advance = Callable[[int], object]
@@ -17,6 +17,7 @@ DELAY, INTERVAL = 2, 0.5  # seconds before the bar shows, and between its refres
 
 class _Shown(threading.local):
     bar: Any = None
+    clock: threading.Thread  # for the phases that have nothing to count
 
 
 _shown = _Shown()
@@ -40,7 +41,7 @@ def progress(total: int | None, unit: str = "geodesics") -> Iterator[Advance]:
         yield bar.advance
     else:
         options = {"delay": DELAY, "leave": False, "mininterval": INTERVAL, "miniters": 0}
-        with _bar()(total=total, unit=f" {unit}", smoothing=0, **options) as bar, _ticking(bar):
+        with _bar()(total=total, unit=f" {unit}", smoothing=0, **options) as bar, _showing(bar):
             yield bar.advance
 
 
@@ -66,21 +67,28 @@ def announce(phase: str) -> None:
     """Name on this thread's bar, if it has one, what the work has come to."""
     if _shown.bar is not None:
         _shown.bar.set_description_str(phase, refresh=False)
+        tick()
+
+
+def tick() -> None:
+    """Move the bar's clock on. If the call may use threads, one of them does that from now on."""
+    if _shown.bar is not None:
+        _shown.bar.advance(0)
+        if _shown.clock.ident is None and here.call and here.call.workers > 1:
+            _shown.clock.start()
 
 
 @contextmanager
-def _ticking(bar: Any) -> Iterator[None]:
-    """Keep the bar's clock running through the phases that have nothing to count."""
+def _showing(bar: Any) -> Iterator[None]:
     over = threading.Event()
 
-    def tick() -> None:
+    def keep_time() -> None:
         while not over.wait(INTERVAL):
             bar.advance(0)
 
-    clock = threading.Thread(target=tick, daemon=True)
+    clock = threading.Thread(target=keep_time, daemon=True)
     try:
-        _shown.bar = bar
-        clock.start()
+        _shown.bar, _shown.clock = bar, clock
         yield
     finally:
         _shown.bar = None

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from ot_action import _progress
+from ot_action._parallel import working
 from ot_action._progress import announce, progress
 
 
@@ -28,7 +29,7 @@ def test_the_bar_names_a_phase_that_counts_nothing_and_leaves_no_thread(monkeypa
             assert time.monotonic() < deadline
             time.sleep(0.01)
 
-    with progress(None):
+    with progress(None), working(0, 2):
         announce("planning")
         wait_for("planning")
         with progress(7) as advance:

@@ -10,7 +10,7 @@ import numpy as np
 from ot_action._arrays import TINY, Array, Indices
 from ot_action._checks import as_count, as_tolerance, warn
 from ot_action._parallel import Result, count_workers, run
-from ot_action._progress import Advance, announce
+from ot_action._progress import Advance, announce, tick
 from ot_action.geodesics._extremes import describe
 from ot_action.geodesics._job import LEAST_ERROR, Job, Solved
 from ot_action.geodesics._library import Library
@@ -188,7 +188,9 @@ class Solver:
     def on_threads(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
         """For tasks that share tables, which another process would have to fill again."""
         workers, shared = count_workers(self.n_jobs)
-        return run(tasks, workers if shared else 1)
+        for result in run(tasks, workers if shared else 1):
+            tick()
+            yield result
 
     def require(self, i: Indices, j: Indices) -> None:
         """Refuse if a plan's pairs overflow. Forget others that do: no better plan can use them."""

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from ot_action._arrays import Array
+from ot_action._progress import announce
 from ot_action.transports._tables import COLUMNS, ROWS, Table
 from ot_action.transports._walks import solve_walk
 
@@ -136,6 +137,7 @@ class Entropic:
 
     def _solve(self, reg: float, shift: Array, goal: float) -> tuple[Iterate, int]:
         """The best iterate, and the number of Newton steps taken."""
+        announce("planning")
         unit = min(reg, self._penalty) / (1 + min(reg / self._penalty, self._penalty / reg))
         now = best = self._evaluate(reg, shift)
         for _ in range(SWEEPS):

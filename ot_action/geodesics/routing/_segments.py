@@ -3,6 +3,7 @@
 import numpy as np
 
 from ot_action._arrays import Array, Indices, offsets
+from ot_action._progress import tick
 from ot_action.geodesics.routing._slowness import Slowness
 
 PANEL = 2  # widths; a panel is sampled at its ends and middle, so once in every width
@@ -27,6 +28,7 @@ class Ruler:
         return np.concatenate([np.empty(0), *parts])
 
     def _measure(self, tail: Array, head: Array, at_ends: tuple[Array, Array]) -> Array:
+        tick()
         span = head - tail
         norm = np.sqrt(np.einsum("na,na->n", span, span))
         panels = np.clip(np.ceil(norm / (PANEL * self._width)), 1, MAX_PANELS).astype(np.int64)
