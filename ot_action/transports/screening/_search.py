@@ -24,6 +24,7 @@ OPTIMISM = 4.0  # uncertainties by which a length is cut before its pair is rule
 LUCKIEST = 1.5  # the most by which a scan raises that for one pair
 PROBED, ESTIMATED = 1, 4  # pairs for each point: to measure at first, and to plan on at once
 PLAN_SHARE = 1 / 5  # of the gap allowed, for the pairs that are known
+WORST = 0.995  # quantile of the overstatements that is taken for the worst
 ROUNDS = 100  # a safeguard, far above the usual few
 
 
@@ -37,6 +38,7 @@ class Effort(NamedTuple):
     quiet: int = 2  # rounds in a row that must find little, if that is over a turn of optimism
     patience: float = 0.0  # or this share of all rounds, if that is more
     margin: float = 0.0  # share by which a measured cost may well be too high
+    tail: float = 0.0  # the surprise is at least this many times the worst overstatements seen
     unexplored: float = UNEXPLORED
     blended: tuple[int, ...] = ()  # pairs for each point that are measured before each blend
 
@@ -119,8 +121,17 @@ class Search:
 
     def _hopeful(self, keys: Indices) -> Mask:
         """The pairs that could improve the plan, with optimism and a surprise."""
-        least = self.estimates.costs(keys, OPTIMISM) * (1 - self._effort.surprise) ** 2
+        least = self.estimates.costs(keys, OPTIMISM) * (1 - self._surprise()) ** 2
         return self._plan.reduced(keys, least) < 0
+
+    def _surprise(self) -> float:
+        """A few sketches take the wrong route, which a typical uncertainty does not show."""
+        estimates, known, effort = self.estimates, self.known, self._effort
+        if not effort.tail:
+            return effort.surprise
+        over = 1 - np.sqrt(2 * known.costs) / estimates.lengths.ravel()[known.keys]
+        worst = effort.tail * float(np.quantile(over, WORST, method="higher"))
+        return min(max(effort.surprise, worst - OPTIMISM * estimates.typical_uncertainty), 1.0)
 
     def _plan_on_estimates(self) -> None:
         plan, known = self._plan, self.known
