@@ -16,27 +16,27 @@ from ot_action.geodesics._paths import SOLVE_DEGREE, Paths, join
 from ot_action.geodesics.refining import Refiner, Status
 from ot_action.geodesics.routing import Router
 
-REACH = 1.5  # widths, over both ends together, within which a pair borrows from a scout
-RIVAL = 0.5  # of its magnitude, by which a scout's route may trail and still be kept
+REACH = 1.5  # widths, over both ends together, within which a pair borrows from a lender
+RIVAL = 0.5  # of its magnitude, by which a lender's route may trail and still be kept
 CLOSE = 0.04  # of its scale, by which a borrowed route may seem to trail and still be tried
 FADE = 2  # the power of the time with which the shift of an end fades
-SCOUTS_AT_ONCE, BORROWERS_AT_ONCE = 100, 400  # under a second's work
+LENDERS_AT_ONCE, BORROWERS_AT_ONCE = 100, 400  # under a second's work
 
 Runner = Callable[[Iterable[Callable[[], Any]]], Iterator[Any]]
 
 
 class Shelf(NamedTuple):
-    """The distinct paths of some scouts."""
+    """The distinct paths of some lenders."""
 
     paths: Paths
-    scout: Indices  # non-decreasing
+    lender: Indices  # non-decreasing
     value: Array
     slack: Array  # how much lower the value may be
     slope: Array  # (paths, 2 d): its gradient in both ends
 
 
 class Library:
-    """For the pairs from rows of `X` to rows of `Y`. A *scout* is a pair that had a search."""
+    """For the pairs from rows of `X` to rows of `Y`. A *lender* is a pair that had a search."""
 
     def __init__(self, refiner: Refiner, router: Router, X: Array, Y: Array, run: Runner) -> None:
         self._refiner, self._router, self._X, self._Y, self._run = refiner, router, X, Y, run
@@ -46,11 +46,11 @@ class Library:
     def values(self, i: Indices, j: Indices) -> Array:
         """The least action found for each pair; NaN if that did not converge."""
         ends = np.hstack([self._X[i], self._Y[j]])
-        scouts, count = self._uncovered(ends), len(self._ends)
-        tops = range(0, len(scouts), SCOUTS_AT_ONCE)
-        parts = ((count + top, scouts[top : top + SCOUTS_AT_ONCE]) for top in tops)
+        lenders, count = self._uncovered(ends), len(self._ends)
+        tops = range(0, len(lenders), LENDERS_AT_ONCE)
+        parts = ((count + top, lenders[top : top + LENDERS_AT_ONCE]) for top in tops)
         self._shelves += self._run(partial(self._search, i[k], j[k], first) for first, k in parts)
-        self._ends = np.vstack([self._ends, ends[scouts]])
+        self._ends = np.vstack([self._ends, ends[lenders]])
         paths, *columns = zip(*self._shelves, strict=True)
         self._shelves = [Shelf(join(paths), *map(np.concatenate, columns))]
         nearest = scipy.spatial.KDTree(self._ends).query(ends)[1]
@@ -59,7 +59,7 @@ class Library:
         return np.concatenate(list(self._run(tasks)))
 
     def _uncovered(self, ends: Array) -> Indices:
-        """Some of these pairs, such that all are within reach of one of them or of a scout."""
+        """Some of these pairs, such that all are within reach of one of them or of a lender."""
         covered = scipy.spatial.KDTree(self._ends).query(ends)[0] <= self._reach
         tree, chosen = scipy.spatial.KDTree(ends), []
         for k in np.flatnonzero(~covered):
@@ -78,11 +78,11 @@ class Library:
         return Shelf(starts, first + routes.pair[kept], found.value, slack + found.error, slope)
 
     @np.errstate(all="ignore")
-    def _borrow(self, ends: Array, scout: Indices) -> Array:
+    def _borrow(self, ends: Array, lender: Indices) -> Array:
         shelf, values = self._shelves[0], np.full(len(ends), np.nan)
-        first, rows = take_runs(offsets(np.bincount(shelf.scout)), scout)
+        first, rows = take_runs(offsets(np.bincount(shelf.lender)), lender)
         pair = np.arange(len(ends)).repeat(np.diff(first))
-        shift = (ends - self._ends[scout])[pair]
+        shift = (ends - self._ends[lender])[pair]
         expected = shelf.value[rows] + np.einsum("na,na->n", shelf.slope[rows], shift)
         best = np.full(len(ends), np.inf)
         np.fmin.at(best, pair, expected)

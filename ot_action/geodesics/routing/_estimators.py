@@ -26,13 +26,13 @@ class Hints(NamedTuple):
 
 
 class Estimator(NamedTuple):
-    """A pair of length l costs about l^2 / 2 + `floor`."""
+    """A pair of length l costs about l^2 / 2 + `baseline`."""
 
     lengths: Callable[[slice], Array]  # from some of the sources to every target
     access: tuple[Array, Array]  # for each point, the part of its lengths spent reaching the graph
     # If the lengths are too coarse to rule pairs out: more guesses, given their logarithms.
     hints: Callable[[slice, Array], Hints] | None = None
-    floor: float = 0.0
+    baseline: float = 0.0
 
 
 def no_access(X: Array, Y: Array) -> tuple[Array, Array]:
@@ -84,18 +84,20 @@ def by_graph_and_ends(
 
 def by_lines(L: BaseLagrangian, X: Array, Y: Array, guess: Estimator) -> Estimator:
     """Add to a `guess` of any scale the action of every straight line, and its Euclidean length."""
-    floor = 0.0
+    baseline = 0.0
     if not L._symmetric:
         some = [points[:: 1 + len(points) // PROBED] for points in (X, Y)]
         places = np.vstack([X, Y])
         rest = float(L._value(np.zeros_like(places), places).min())
-        floor = min(rest, 2 * float(np.fmin.reduce(_actions(L, *some), None, initial=rest)) - rest)
+        baseline = min(
+            rest, 2 * float(np.fmin.reduce(_actions(L, *some), None, initial=rest)) - rest
+        )
 
     def hints(rows: slice, _: Array) -> Hints:
-        straight = np.log(np.maximum(2 * (_actions(L, X[rows], Y) - floor), TINY)) / 2
+        straight = np.log(np.maximum(2 * (_actions(L, X[rows], Y) - baseline), TINY)) / 2
         return Hints([straight, _log_distances(X[rows], Y)], np.full_like(straight, np.inf))
 
-    return guess._replace(access=no_access(X, Y), hints=hints, floor=floor)
+    return guess._replace(access=no_access(X, Y), hints=hints, baseline=baseline)
 
 
 def _actions(L: BaseLagrangian, X: Array, Y: Array) -> Array:

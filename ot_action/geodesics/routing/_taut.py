@@ -65,7 +65,7 @@ def pull_taut(
 ) -> Strings:
     """Shorten polylines of rising `pair`, given the `width` of the geometry's finest feature.
 
-    To be `hasty` saves a third of the work, and loses the best route of a few pairs in a thousand.
+    To be `hasty` saves a third of the work, but may settle on a slightly longer route.
     """
     lines, near = (_smoothed(lines), HASTILY_MERGED * width) if hasty else (lines, MERGED * width)
     speeds, n = lines.speeds(), len(lines.start)

@@ -13,7 +13,7 @@ from ot_action.transports.screening._blend import fit_blend
 
 BLOCK_ENTRIES, BLOCK_ROWS = 2_000_000, 64  # handled at once: bounds memory and Ctrl-C's wait
 WORTH_THREADS = 1000  # points in all
-SPARE = 1e-3  # of the least cost, under it: a new floor must clear its rounding
+SPARE = 1e-3  # of the least cost, under it: a new baseline must clear its rounding
 RANGE = 1e-36, 1e36  # of single precision
 UNITS = 1e-150, 1e150  # whose squares fit in double precision
 DEAREST = 1e300  # in place of a finite cost that the unit would make infinite
@@ -32,7 +32,7 @@ class PairCosts:
         Whether `cheap` cannot rule pairs out until it has been corrected.
     has_sketches : bool
         Whether sketches are much quicker than solves.
-    floor : float
+    baseline : float
         What is taken off every cost, in the caller's units, so that none is negative.
     """
 
@@ -42,7 +42,7 @@ class PairCosts:
         self._estimator = solver.estimator(rows, columns)
         self.is_coarse = self._estimator.hints is not None
         self.has_sketches = solver.router.sketches_per_solve > 1
-        self.floor = self._least = self._estimator.floor
+        self.baseline = self._least = self._estimator.baseline
         self.cheap: Singles = np.empty((len(rows), len(columns)), dtype=np.float32)
         self.set_unit(0.0)
 
@@ -82,11 +82,11 @@ class PairCosts:
         guesses, ceiling = self._estimator.hints(block, own + shift)
         return [own, *(guess - shift for guess in guesses)], ceiling - shift
 
-    def lower_floor(self) -> bool:
-        """Lower `floor` if a cost has been found under it, and so has been cut off; True if so."""
-        if is_lower := self._least < self.floor:
-            spare = max(self.floor - self._least, SPARE * abs(self._least))
-            self.floor = self._least = self._least - spare
+    def lower_baseline(self) -> bool:
+        """Lower `baseline` if a cost was found under it, and so was cut off; True if so."""
+        if is_lower := self._least < self.baseline:
+            spare = max(self.baseline - self._least, SPARE * abs(self._least))
+            self.baseline = self._least = self._least - spare
             self.set_unit(0.0)
         return is_lower
 
@@ -108,7 +108,7 @@ class PairCosts:
         """Costs to `tol`."""
         costs = self._solver.costs(*self._pairs(keys))
         self._least = min(self._least, float(costs.min()))
-        costs = np.maximum(costs - self.floor, 0)
+        costs = np.maximum(costs - self.baseline, 0)
         with np.errstate(over="ignore"):
             return np.where(costs < np.inf, np.minimum(costs / self.unit**2, DEAREST), np.inf)
 
@@ -120,7 +120,7 @@ class PairCosts:
 
     def restored(self, costs: Array) -> Array:
         """In the caller's units."""
-        return costs * self.unit**2 + self.floor
+        return costs * self.unit**2 + self.baseline
 
     def _pairs(self, keys: Indices) -> tuple[Indices, Indices]:
         i, j = np.divmod(keys, len(self._columns))

@@ -58,7 +58,7 @@ class Search:
         self.estimates, self.known = estimates, known
         self._measure, self._plan, self._effort = measure, plan, effort
         self._together = costs.together
-        self._tol, self._floor = effort.share * costs.tol, costs.floor / costs.unit**2
+        self._tol, self._baseline = effort.share * costs.tol, costs.baseline / costs.unit**2
 
     def probe(self) -> None:
         self._learn(self._promising(0, PROBED))
@@ -96,7 +96,7 @@ class Search:
 
     def _size(self) -> float:
         """Of the plan's true total."""
-        return abs(self._plan.total + self._floor * self._plan.a.sum())
+        return abs(self._plan.total + self._baseline * self._plan.a.sum())
 
     def _learn(self, *batches: Indices) -> None:
         self._correct(self._measure_new(*batches))

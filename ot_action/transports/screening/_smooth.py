@@ -4,7 +4,7 @@ Nearby pairs have nearby errors. So the logarithm of the error is fitted, to the
 
     source[i] . F(y_j) + target[j] . F(x_i) + F(x_i) . shared F(y_j),
 
-where F holds a point's shares in a few overlapping regions of its cloud.
+where F holds a point's memberships of a few overlapping regions of its cloud.
 """
 
 import numpy as np
@@ -30,10 +30,10 @@ class SmoothEstimates(Estimates):
 
     def __init__(self, lengths: Singles, clouds: tuple[Array, Array], access: list[Array]) -> None:
         super().__init__(lengths, clouds, access)
-        self._shares = _shares(clouds[0]), _shares(clouds[1])
-        self._shared = np.zeros((self._shares[0].shape[1], self._shares[1].shape[1]))
+        self._memberships = _memberships(clouds[0]), _memberships(clouds[1])
+        self._shared = np.zeros((self._memberships[0].shape[1], self._memberships[1].shape[1]))
         self._terms = [
-            np.zeros((len(a), b.shape[1])) for a, b in (self._shares, self._shares[::-1])
+            np.zeros((len(a), b.shape[1])) for a, b in (self._memberships, self._memberships[::-1])
         ]
         self._misses = [np.zeros((2, size)) for size in lengths.shape]  # count and sum of squares
         self._seen: Indices = np.empty(0, np.int64)
@@ -62,7 +62,7 @@ class SmoothEstimates(Estimates):
 
     def _fit(self, i: Indices, j: Indices, miss: Array) -> tuple[Array, Array]:
         """Ridge regression, a group of terms at a time; two factors of the change."""
-        (left, right), shape = self._shares, self.lengths.shape
+        (left, right), shape = self._memberships, self.lengths.shape
         before = [terms.copy() for terms in (*self._terms, self._shared)]
         pairs = csr_array((np.ones(len(i)), (i, j)), shape=shape)  # in the order of the keys
         grams = [_outer_sums(pairs, right), _outer_sums(pairs.T, left)]
@@ -102,7 +102,7 @@ def _take_off(miss: Array, one: Array, i: Indices, other: Array, j: Indices) -> 
         miss[k] -= total
 
 
-def _shares(points: Array) -> Array:
+def _memberships(points: Array) -> Array:
     """Of each point in some regions, by its distance from their centres; they sum to 1."""
     centres = points[farthest_first(points, CENTRES, 0)]
     for _ in range(LLOYD):
@@ -114,16 +114,16 @@ def _shares(points: Array) -> Array:
     return scipy.special.softmax((nearest - squared) / (2 * spread), axis=1)
 
 
-def _outer_sums(pairs: csr_array, shares: Array) -> Array:
-    """For each row of `pairs`, the sum of its partners' `shares` times their transpose."""
-    size = shares.shape[1]
-    products = (shares[:, :, None] * shares[:, None]).reshape(len(shares), -1)
+def _outer_sums(pairs: csr_array, memberships: Array) -> Array:
+    """For each row of `pairs`, the sum of its partners' `memberships` times their transpose."""
+    size = memberships.shape[1]
+    products = (memberships[:, :, None] * memberships[:, None]).reshape(len(memberships), -1)
     return (pairs @ products).reshape(-1, size, size)
 
 
-def _shared_gram(shares: Array, grams: Array) -> Array:
-    """The same sum for the shared terms, given the sources' `shares` and their `grams`."""
-    (n, a), b = shares.shape, grams.shape[1]
-    products = (shares[:, :, None] * shares[:, None]).reshape(n, -1)
+def _shared_gram(memberships: Array, grams: Array) -> Array:
+    """The same sum for the shared terms, given the sources' `memberships` and their `grams`."""
+    (n, a), b = memberships.shape, grams.shape[1]
+    products = (memberships[:, :, None] * memberships[:, None]).reshape(n, -1)
     sums = (products.T @ grams.reshape(n, -1)).reshape(a, a, b, b)
     return sums.transpose(0, 2, 1, 3).reshape(a * b, a * b)

@@ -73,9 +73,9 @@ class SoftPlan(WorkingPlan):
         self.b = np.maximum(totals(plan.j, self.mass, self.m), TINY)
         self._set_potentials(i, j, costs, plan.potentials)
 
-    def log_moved(self, masses: tuple[float, float], floor: float) -> float:
-        """Of the mass that moves, given the total `masses` and a `floor` under all costs."""
-        return math.log(self._moved) + log_scale(masses, self._softness, self._least + floor)
+    def log_moved(self, masses: tuple[float, float], baseline: float) -> float:
+        """Of the mass that moves, given the total `masses` and a `baseline` under all costs."""
+        return math.log(self._moved) + log_scale(masses, self._softness, self._least + baseline)
 
     @property
     def potentials(self) -> Array:

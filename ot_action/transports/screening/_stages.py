@@ -18,7 +18,7 @@ from ot_action.transports.screening._thinned import KEPT_IF_SOFT, Thinned, likel
 from ot_action.transports.screening._working_plan import WorkingPlan
 
 RESOLVED = 1e24  # factor from the unit within which a plan's lengths keep clear of `RANGE`
-RESTARTS = 8  # a safeguard: only a plan that crosses a gulf, or sinks under the floor, needs one
+RESTARTS = 8  # a safeguard: only a gulf in the plan, or a cost under the baseline, needs one
 LOOSE = 1e-4  # a `tol` that no few pairs can break, so that a search need not wait for the last
 
 # The first of each is for a tight `tol`, and the second for a loose one. Low optimism finds good
@@ -74,17 +74,17 @@ def screened_soft_plan(
     i, j = np.divmod(plan.support, plan.m)
     miss = plan.miss + found.gap * scale / (float(plan.mass @ np.abs(cost)) or scale)
     shares = Plan(i, j, plan.mass, cost, plan.potentials * scale, 0.0)
-    return scaled(shares, plan.log_moved(masses, costs.floor / scale)), miss
+    return scaled(shares, plan.log_moved(masses, costs.baseline / scale)), miss
 
 
 def _settled(costs: PairCosts, a: Array, b: Array, softness: Softness) -> Found | None:
-    """Search until the unit and the floor of the costs suit the plan."""
+    """Search until the unit and the baseline of the costs suit the plan."""
     for left in range(RESTARTS, -1, -1):
         in_unit = Softness(*(_in_unit(weight, costs.unit) for weight in softness))
         if (found := _search(costs, a, b, in_unit)) is None:
             return None
         dearest = math.sqrt(found.costs.max())
-        if left and costs.lower_floor():
+        if left and costs.lower_baseline():
             continue
         if not 0 < dearest < np.inf or 1 / RESOLVED < dearest < RESOLVED:
             break
