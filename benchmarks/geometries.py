@@ -191,8 +191,31 @@ def swirl(rng: Random, dim: int, contrast: float) -> Chart:
     return Chart(lambda w: turned(w, 1), jacobian, lambda z: turned(z, -1))
 
 
+def funnel(rng: Random, dim: int, contrast: float) -> Chart:
+    """The other axes swell exponentially along the first, so the contrast has no bound."""
+    rate, swells = np.log(contrast) / 8, np.arange(dim) > 0
+
+    def scale(w: np.ndarray) -> np.ndarray:
+        return np.exp(-rate * w[..., :1] * swells)
+
+    def jacobian(w: np.ndarray) -> np.ndarray:
+        return scale(w)[..., None] * (np.eye(dim) - rate * _outer(w * swells, ~swells))
+
+    return Chart(lambda w: w * scale(w), jacobian, lambda z: z / scale(z))
+
+
+def logarithm(rng: Random, dim: int, contrast: float) -> Chart:
+    """Each axis is linear near zero and logarithmic beyond, as in cytometry."""
+    linear = 2 / np.sqrt(contrast)
+    return Chart(
+        lambda w: linear * np.sinh(w),
+        lambda w: linear * np.cosh(w)[..., None] * np.eye(dim),
+        lambda z: np.arcsinh(z / linear),
+    )
+
+
 SPACES = {space.__name__: space for space in (plane, cone, sphere, ring, mixture)}
-CHARTS = {chart.__name__: chart for chart in (stretch, shear, wave, swirl)}
+CHARTS = {chart.__name__: chart for chart in (stretch, shear, wave, swirl, funnel, logarithm)}
 FAMILIES = [("cone", "itself"), *((space, chart) for space in SPACES for chart in CHARTS)]
 
 

@@ -49,10 +49,13 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
     if not isinstance(L, MetricLagrangian) or L.dim == 1:
         return Chart(L)
     points = np.vstack([X, Y] if L._skeleton is None else [L._skeleton.points])
-    shapes, axes = partial(_shapes, L, points), np.eye(L.dim)
+    shapes, axes = partial(_shapes_around, L, points), np.eye(L.dim)
     with np.errstate(all="ignore"):
         if (contrast := contrast_of(shapes(axes, FINAL_PROBES)).max()) > MILD:
-            axes = _balance(shapes, axes)
+            axes, is_round = _balance(shapes, axes)
+            # If the shape grows without bound away from the points, each pass widens the cube.
+            if not is_round:
+                axes = _balance(partial(_shapes_between, L, points), np.eye(L.dim))[0]
             contrast = contrast_of(shapes(axes, FINAL_PROBES)).max()
         elif L.dim != COARSE_DIM:
             return Chart(L)
@@ -66,15 +69,15 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
     return chart
 
 
-def _balance(shapes: Callable[[Array, int], Array], axes: Array) -> Array:
-    """The axes in which the mean shape is round. They set the region that it is the mean over."""
+def _balance(shapes: Callable[[Array, int], Array], axes: Array) -> tuple[Array, bool]:
+    """Axes that make the mean shape round, and whether they do: they may move the probes."""
     for _ in range(PASSES):
         values, vectors = np.linalg.eigh(_mean(shapes(axes, PROBES)))
         if not 0 < BALANCED * values[0] < values[-1]:
-            break
+            return axes, bool(values[0] > 0)
         values /= np.exp(np.log(values).mean())
         axes = vectors / np.sqrt(values) @ vectors.T @ axes
-    return axes
+    return axes, False
 
 
 def _is_steep(L: MetricLagrangian, points: Array, axes: Array) -> bool:
@@ -90,10 +93,22 @@ def _probes(points: Array, axes: Array, count: int, margin: float) -> Array:
     return (centre + margin * extent * (2 * lattice(count, len(axes)) - 1)) @ axes
 
 
-def _shapes(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
-    """The metric in a chart, at some of the points and round them, scaled to a size of 1."""
+def _shapes_around(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
+    """At some of the points, and in a cube round them."""
     some = points[:: 1 + 4 * len(points) // count]
-    G = axes @ L._metric(np.vstack([_probes(points, axes, count, MARGIN), some])) @ axes.T
+    return _shapes(L, np.vstack([_probes(points, axes, count, MARGIN), some]), axes)
+
+
+def _shapes_between(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
+    """On straight lines between the points, which are the same in every chart."""
+    draws = lattice(count, 3)
+    start, end = points[(draws[:, :2].T * len(points)).astype(np.int64)]
+    return _shapes(L, start + draws[:, 2:] * (end - start), axes)
+
+
+def _shapes(L: MetricLagrangian, probes: Array, axes: Array) -> Array:
+    """The metric in a chart, scaled to a size of 1."""
+    G = axes @ L._metric(probes) @ axes.T
     G /= size_of(G)[:, None, None] ** 2
     usable = np.isfinite(G).all(axis=(1, 2))
     return G[usable] if usable.any() else np.eye(L.dim)[None]

@@ -7,6 +7,7 @@ import ot
 import pytest
 from common import central_gradient
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import ot_action as ota
 from benchmarks.geometries import FAMILIES, problem, wave
@@ -79,6 +80,40 @@ def test_units_may_differ_by_eleven_orders():
     case, units = problem("cone", "itself", 2, 1000, 6, 1), np.array([1e-6, 1e5])
     L = ota.MetricLagrangian(lambda w: case.metric(w * units) * np.outer(units, units), 2)
     assert_allclose(ota.geodesic(L, case.x / units, case.y / units).cost, case.cost, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("forward", "slope"), [(np.exp, np.exp), (expit, lambda w: expit(w) * expit(-w))]
+)
+def test_the_edge_of_the_space_may_lie_at_infinity(forward, slope, dim):
+    """Flat space in logarithms and in logits, where far steps cost nothing."""
+    x, y = np.random.default_rng(dim).uniform(-4, 4, (2, 12, dim))
+    L = ota.MetricLagrangian(lambda w: slope(w)[..., None] ** 2 * np.eye(dim), dim)
+    true = ((forward(x) - forward(y)) ** 2).sum(axis=1)
+    assert_allclose(ota.geodesic(L, x, y).cost, true, rtol=1e-6)
+
+
+def test_a_way_by_infinity_that_is_truly_shorter_is_not_overlooked():
+    """A valley leads straight from x to y, and also away from each, to ground that is free."""
+
+    def metric(w):
+        height = np.exp(-(w**2).sum(axis=-1) / 2) * (1 - 0.6 * np.exp(-(w[..., 1] ** 2) / 0.1))
+        return height[..., None, None] * np.eye(2)
+
+    chart = wave(np.random.default_rng(0), 2, 20)
+    L = ota.MetricLagrangian(
+        lambda w: chart.jacobian(w).mT @ metric(chart.forward(w)) @ chart.jacobian(w), 2
+    )
+    outwards = 2 * math.sqrt(0.4 * math.pi) * math.erfc(1)
+    found = ota.geodesic(L, *chart.inverse(np.array([[-2.0, 0], [2, 0]])), tol=1e-3)
+    assert found.cost == pytest.approx(outwards**2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("seed", "dim"), [(12, 2), (84, 3)])
+def test_a_contrast_that_grows_without_bound_does_not_set_the_chart(seed, dim):
+    case = problem("plane", "funnel", dim, 10_000, 20, seed)
+    assert_allclose(ota.geodesic(lagrangian(case), case.x, case.y).cost, case.cost, rtol=1e-6)
 
 
 def test_five_dimensions_need_no_graph():

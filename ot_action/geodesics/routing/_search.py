@@ -15,6 +15,7 @@ from ot_action._arrays import Array, Indices, Mask, lattice
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing import _neighbours
 from ot_action.geodesics.routing._candidates import ends_between
+from ot_action.geodesics.routing._flights import fetch_back, has_fled
 from ot_action.geodesics.routing._found import (
     COMPARED,
     KEPT_CUT,
@@ -97,14 +98,29 @@ class Search:
 
         One that left the graph does not count: it met the edge of the coordinates, not a feature.
         """
-        places = self.graph.points if self.graph else found.corners[:, 0]
-        inside = (places.min(axis=0) <= found.corners) & (found.corners <= places.max(axis=0))
-        is_lost = (found.misfit > LOST) & inside.all(axis=(1, 2))
+        is_lost = (found.misfit > LOST) & ~self._is_outside(found)
         lost, starts = (np.bincount(found.pair, found.hits * count) for count in (is_lost, 1))
         return lost > BLIND * starts
 
+    def _box(self) -> tuple[Array, Array]:
+        """The region that is searched."""
+        places = np.vstack([self.x, self.y, *([self.graph.points] if self.graph else [])])
+        return places.min(axis=0), places.max(axis=0)
+
+    def _is_outside(self, found: Found) -> Mask:
+        low, high = self._box()
+        inside = (low <= found.corners) & (found.corners <= high)
+        return np.logical_not(inside.all(axis=(1, 2)))
+
     def _add(self, found: Found, fresh: Found) -> Found:
-        return resolve(self.metric, found.extend(fresh))
+        found = resolve(self.metric, found.extend(fresh))
+        while self.graph:
+            rows = np.flatnonzero(found.may_win & self._is_outside(found))
+            if len(rows) == 0 or not (fled := has_fled(self.metric, found.take(rows))).any():
+                break
+            found.put(rows[fled], fetch_back(self.metric, found.take(rows[fled]), self._box()))
+            found = resolve(self.metric, found)
+        return found
 
     def _spread(self, found: Found, pairs: Indices, ranks: range) -> Found:
         for begin in range(0, len(pairs) if self.graph else 0, PAIRS_AT_ONCE):

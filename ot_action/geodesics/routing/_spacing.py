@@ -15,6 +15,7 @@ from ot_action.lagrangians.metric import size_of
 
 LEAST_CHANGE = 0.1  # of the metric over a segment, that is worth more corners
 BLUR = 0.04  # of a string, over which its spacing may change: a curve through it must be smooth
+MOST_BULGE = 4  # times the nearest segments; very uneven arcs would fling a cubic much further
 LEAST_ARC = 1e-6  # of the mean, so that corners which coincide can be divided by
 
 
@@ -125,11 +126,13 @@ def _interpolate(corners: Array, arc: Array, share: Array, fresh: Array) -> None
             t = (wanted - reached) / share[i, k]
             left, right = max(k, 1), min(k + 1, count - 1)
             for a in range(corners.shape[2]):
-                bend = (1 - t) * _bend(corners, arc, i, left, a) + t * _bend(
-                    corners, arc, i, right, a
-                )
+                early, late = _bend(corners, arc, i, left, a), _bend(corners, arc, i, right, a)
+                bulge = arc[i, k] ** 2 * ((1 - t) * early + t * late)
+                most = 0.0
+                for near in range(left - 1, right + 1):
+                    most += MOST_BULGE * abs(corners[i, near + 1, a] - corners[i, near, a])
                 chord = (1 - t) * corners[i, k, a] + t * corners[i, k + 1, a]
-                fresh[i, n, a] = chord - t * (1 - t) * arc[i, k] ** 2 * bend
+                fresh[i, n, a] = chord - t * (1 - t) * min(max(bulge, -most), most)
 
 
 @subroutine

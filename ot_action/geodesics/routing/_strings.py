@@ -98,7 +98,8 @@ def check(metric: Field, strings: Measured) -> tuple[Array, Array]:
     grazes = np.isnan(halved)  # the edge of the domain, which may yet be the best way
     length = np.nan_to_num(np.where(grazes, lengths, halved).sum(axis=1), nan=np.inf, posinf=np.inf)
     misfit = np.where(grazes, lengths, np.abs(halved - lengths)).sum(axis=1) / (length + TINY)
-    return length, np.nan_to_num(misfit, nan=1)
+    underflows = ((lengths == 0) & (_norm(np.diff(strings.corners, axis=1)) > 0)).any(axis=1)
+    return length, np.where(underflows | np.isnan(misfit), 1, misfit)
 
 
 def alike(metric: Field, one: Array, other: Array) -> Mask:
