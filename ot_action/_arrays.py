@@ -24,6 +24,13 @@ def totals(group: Indices, values: Array, size: int) -> Array:
     return np.asarray(np.bincount(group, values, size), dtype=float)
 
 
+def least_beside(group: Indices, values: Array) -> Array:
+    """For each entry, the least value in its group. NaN counts as infinite."""
+    least = np.full(group.max(initial=0) + 1, np.inf)
+    np.fmin.at(least, group, values)
+    return least[group]
+
+
 def offsets(sizes: Indices) -> Indices:
     """Where each run begins when runs of these sizes lie end to end, then where the last ends."""
     first = np.zeros(len(sizes) + 1, dtype=np.int64)

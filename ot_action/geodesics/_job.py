@@ -105,19 +105,16 @@ class Job:
             wins = np.flatnonzero((found.status == Status.CONVERGED) & (found.value < to_beat))
             if len(wins) == 0:
                 break
-            lends, owner = (
-                np.isin(np.arange(len(x)), pair[wins]),
-                np.append(range(len(x)), pair[wins]),
-            )
+            each = np.arange(len(x))
+            lends, owner = np.isin(each, pair[wins]), np.append(each, pair[wins])
             best = best.extend(found.take(wins)).best(owner, self.tol)
         return best
 
     def _refine(self, routes: Routes, x: Array, y: Array) -> tuple[Refined, Indices, Array]:
         """The shortlisted routes as paths, their pairs, and the best known value of every route."""
         lines, chosen, values = self.router.shortlist(routes, x, y)
-        tol = (
-            max(self.tol - self.functional.L._rounding, LEAST_ERROR) / 2
-        )  # a length's error counts twice in its square
+        # A length's error counts twice in its square.
+        tol = max(self.tol - self.functional.L._rounding, LEAST_ERROR) / 2
         refiner = Refiner(self.functional, tol, self.max_order, self.router.width)
         found, kept = refiner.refine(lines, routes.pair[chosen])
         values[chosen[kept]] = found.value

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array, Indices, offsets, take_runs
+from ot_action._arrays import Array, Indices, least_beside, offsets, take_runs
 from ot_action.geodesics._paths import SOLVE_DEGREE, Paths, join
 from ot_action.geodesics.refining import Refiner, Status
 from ot_action.geodesics.routing import Router
@@ -84,9 +84,8 @@ class Library:
         pair = np.arange(len(ends)).repeat(np.diff(first))
         shift = (ends - self._ends[lender])[pair]
         expected = shelf.value[rows] + np.einsum("na,na->n", shelf.slope[rows], shift)
-        best = np.full(len(ends), np.inf)
-        np.fmin.at(best, pair, expected)
-        tried = np.isfinite(expected) & ~(expected - shelf.slack[rows] > best[pair])
+        loses = expected - shelf.slack[rows] > least_beside(pair, expected)
+        tried = np.isfinite(expected) & ~loses
         if tried.any():
             served, pair = np.unique(pair[tried], return_inverse=True)
             starts = _moved(shelf.paths.take(rows[tried]), *np.hsplit(shift[tried], 2))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, Mask
+from ot_action._arrays import Array, Indices, Mask, least_beside
 from ot_action.geodesics._paths import CHECK_DEGREE, SOLVE_DEGREE, Paths, join
 from ot_action.geodesics.refining._functional import Functional
 from ot_action.geodesics.refining._iterate import DISTORTED, FOOLED, UNDEFINED, Iterate
@@ -177,9 +177,7 @@ class _History:
 
 
 def beaten(pair: Indices, value: Array, error: Array) -> Mask:
-    best = np.full(pair.max() + 1, np.inf)
-    np.fmin.at(best, pair, value + SAFETY * error)
-    return value - SAFETY * error > best[pair]
+    return value - SAFETY * error > least_beside(pair, value + SAFETY * error)
 
 
 def _undo_cheats(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, Mask
+from ot_action._arrays import Array, Indices, Mask, least_beside
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.refining._functional import Functional
 from ot_action.geodesics.refining._iterate import MOVING, SETTLED, SLIGHT_DAMPING
@@ -34,9 +34,8 @@ def run_heats(
         low[rows[some]] = np.where(is_convex, racing.total(value) - doubt - slack, -np.inf)
         moving[rows[some]] = state.phase == MOVING
 
-        best = np.full(pair.max() + 1, np.inf)
-        np.fmin.at(best, pair[rows], high[rows])
-        kept = ~(low[rows] > best[pair[rows]]) & ~_shadowed(paths, pair[rows], high[rows], width)
+        loses = low[rows] > least_beside(pair[rows], high[rows])
+        kept = ~loses & ~_shadowed(paths, pair[rows], high[rows], width)
         paths, rows = paths.take(np.flatnonzero(kept)), rows[kept]
         moving[rows] &= np.bincount(pair[rows])[pair[rows]] > 1
         if not moving[rows].any():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import TINY, Array, Indices, offsets, take_runs
+from ot_action._arrays import TINY, Array, Indices, least_beside, offsets, take_runs
 from ot_action._compiled import compiled, subroutine
 from ot_action.geodesics._paths import Paths, polylines
 from ot_action.lagrangians.density import DensityLagrangian
@@ -126,10 +126,8 @@ def sketches(strings: Strings, pair: Indices) -> Array:
 def contenders(strings: Strings, pair: Indices) -> tuple[Paths, Indices]:
     """The strings that may be their pair's best, the shortest first, and which they are."""
     length, factor = strings.estimate, 1 + strings.error
-    ceiling = np.full(pair.max() + 1, np.inf)
-    np.fmin.at(ceiling, pair, length * factor)
     rows = np.lexsort((length, pair))
-    may_win = ~(length / factor > ceiling[pair]) | (length == np.inf)
+    may_win = ~(length / factor > least_beside(pair, length * factor)) | (length == np.inf)
     rows = rows[may_win[rows] & (strings.joined[rows] == rows)]
     return strings.lines().take(rows), rows
 
