@@ -10,15 +10,13 @@ from ot_action._arrays import TINY, Array, Indices, farthest_first
 from ot_action.densities.kernel import KernelDensity
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.lagrangians.outliers import FAINT, edge_of
+from ot_action.lagrangians.outliers import FAINT, edge_of, moats
 
 LOG_HUGE = math.log(np.finfo(float).max)
 HOPELESS = 1.5 * LOG_HUGE  # of |log L| at an endpoint, past which even the shortest step is lost
 SAFE = LOG_HUGE / 2  # of |log L|: what a remedy aims for, leaving the rest to the distances
 MOST_PAIRS, STATIONS = 200, 33  # straight lines that are looked along, and points on each
-LANDMARKS = (
-    500  # samples among which gaps are sought; a gap that overflows is far wider than theirs
-)
+LANDMARKS = 500  # samples among which gaps are sought; one that overflows is far wider than theirs
 CROSSABLE = 4.0  # bandwidths from the nearest sample, at which a path costs e^8 as much
 
 
@@ -75,6 +73,11 @@ def diagnose(L: BaseLagrangian, x: Array, y: Array) -> Diagnosis:
         if bandwidth > L.density.bandwidth and L.alpha * (thinning + CROSSABLE**2) < SAFE / 2:
             widen = f"give KernelDensity bandwidth={bandwidth:.2g}"
             remedy = widen if is_spiky else f"{remedy}, or {widen}"  # a floor would bury spikes
+        outliers = moats(L, L.density, np.stack([x[pair], y[pair]]))[0]
+        if len(outliers) and not is_spiky:
+            ends_named = " and the ".join(("first", "second")[end] for end in outliers)
+            cause += f", which makes an outlier of the {ends_named}"
+            remedy = f"drop such rows, or {remedy}"
         return Diagnosis(pair, cause, remedy)
     if L.alpha * (edge - ends.min()) > SAFE:
         cause = f"an endpoint lies far outside the density, which is {_power(ends.min())} there"

@@ -92,7 +92,7 @@ def _depths(L: DensityLagrangian, points: Array) -> Depths:
     edge, moated = np.full(len(points), edge_of(L)), np.zeros(len(points), dtype=bool)
     depth = edge - L._in_single()._log_density(points)
     if isinstance(L.density, KernelDensity) and not L._flat:
-        rows, middles = _moats(L, L.density, points)
+        rows, middles = moats(L, L.density, points)
         if len(rows):
             shore = _shore(L.density)
             fall = shore - L._log_density(middles)
@@ -102,7 +102,7 @@ def _depths(L: DensityLagrangian, points: Array) -> Depths:
     return Depths(depth, edge, moated)
 
 
-def _moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple[Indices, Array]:
+def moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple[Indices, Array]:
     """The rows whose few nearest samples are cut off from the rest, and a point in each gap."""
     if "samples" not in L._cache:
         samples, which = np.unique(density._centres, axis=0, return_inverse=True)

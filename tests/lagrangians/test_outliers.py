@@ -39,6 +39,18 @@ def test_outliers_in_the_background_are_named_and_the_floor_cures_them(call, dim
     call(fitted(points), X[[0, 2]], Y[:2])
 
 
+@pytest.mark.parametrize("dim", [1, 2, 5])
+@pytest.mark.parametrize(
+    ("row", "named"), [(3, "from row 3 .* of the first;"), (7, "to row 2 .* of the second;")]
+)
+def test_one_too_far_for_float64_is_named_in_the_refusal(dim, row, named):
+    points = normal(200, dim)
+    points[row, 0] = -999  # a common mark for a missing value
+    X, Y = points[:5], points[5:10]
+    with pytest.raises(ValueError, match=f"{named} drop such rows"):
+        ota.transport(fitted(points), X, Y)
+
+
 @pytest.mark.parametrize("inside", [False, True])
 @pytest.mark.parametrize("call", CALLS)
 def test_the_worst_of_all_arguments_comes_first(call, inside):
