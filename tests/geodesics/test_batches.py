@@ -57,7 +57,7 @@ def test_strings_are_shared_too(monkeypatch):
 
     monkeypatch.setattr(_search.Search, "_start", only_start)
     monkeypatch.setattr(_search.Search, "_spread", lambda self, found, *_: found)
-    monkeypatch.setattr("ot_action.lagrangians.charts._balance", lambda shapes, axes: axes)
+    monkeypatch.setattr("ot_action.lagrangians.charts._balance", lambda shapes, axes: (axes, True))
     space, x, y = cone(np.random.default_rng(0), 2, 100), on_circle(0), on_circle([170, 160])
     L, true = ota.MetricLagrangian(space.metric, 2), space.cost(x, y)
     assert ota.geodesic(L, x, y[0]).cost > 1.2 * true[0]
