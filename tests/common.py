@@ -37,3 +37,11 @@ def horseshoe(n, dim, rng, low=0.0, high=4.5):
     angle, points = rng.uniform(low, high, n), rng.normal(0, 0.8, (n, dim))
     points[:, :2] += 10 * np.column_stack([np.cos(angle), np.sin(angle)])
     return points
+
+
+def dask_cluster(folder, **sizes):
+    """On free ports. Even with no dashboard Dask would take 8787, which another test may hold."""
+    from distributed import LocalCluster
+
+    web = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(host="127.0.0.1", local_directory=folder, scheduler_kwargs=web, **sizes)

@@ -11,8 +11,8 @@ from functools import partial
 import joblib
 import numpy as np
 import pytest
-from common import RING, ring_cloud
-from distributed import Client, LocalCluster
+from common import RING, dask_cluster, ring_cloud
+from distributed import Client
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -257,9 +257,8 @@ def test_every_back_end_gives_the_same_answers(name):
 
 @pytest.mark.slow
 def test_so_does_dask_and_one_job_stays_at_home(tmp_path):
-    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
     with (
-        LocalCluster(host="127.0.0.1", local_directory=tmp_path, **options) as cluster,
+        dask_cluster(tmp_path, n_workers=1, threads_per_worker=2) as cluster,
         Client(cluster),
     ):
         check_back_end("dask")

@@ -11,8 +11,8 @@ from functools import partial
 import joblib
 import numpy as np
 import pytest
-from common import RING, ring_cloud
-from distributed import Client, LocalCluster
+from common import RING, dask_cluster, ring_cloud
+from distributed import Client
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 
@@ -71,9 +71,8 @@ def test_dask_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
         return -(w**2).sum(-1)
 
     mortal = ota.DensityLagrangian(ota.Density(log_density, 2))
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
-        LocalCluster(host="127.0.0.1", local_directory=tmp_path, **options) as cluster,
+        dask_cluster(tmp_path, n_workers=2, threads_per_worker=1) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
