@@ -89,9 +89,8 @@ def by_lines(L: BaseLagrangian, X: Array, Y: Array, guess: Estimator) -> Estimat
         some = [points[:: 1 + len(points) // PROBED] for points in (X, Y)]
         places = np.vstack([X, Y])
         rest = float(L._value(np.zeros_like(places), places).min())
-        baseline = min(
-            rest, 2 * float(np.fmin.reduce(_actions(L, *some), None, initial=rest)) - rest
-        )
+        least = float(np.fmin.reduce(_actions(L, *some), None, initial=rest))
+        baseline = min(rest, 2 * least - rest)
 
     def hints(rows: slice, _: Array) -> Hints:
         straight = np.log(np.maximum(2 * (_actions(L, X[rows], Y) - baseline), TINY)) / 2

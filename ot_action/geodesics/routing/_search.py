@@ -7,6 +7,7 @@ that none has, so such a pair gets more starts.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -98,29 +99,30 @@ class Search:
 
         One that left the graph does not count: it met the edge of the coordinates, not a feature.
         """
-        is_lost = (found.misfit > LOST) & ~self._is_outside(found)
+        is_lost = (found.misfit > LOST) & self._is_inside(found)
         lost, starts = (np.bincount(found.pair, found.hits * count) for count in (is_lost, 1))
         return lost > BLIND * starts
 
+    @cached_property
     def _box(self) -> tuple[Array, Array]:
         """The region that is searched."""
         places = np.vstack([self.x, self.y, *([self.graph.points] if self.graph else [])])
         return places.min(axis=0), places.max(axis=0)
 
-    def _is_outside(self, found: Found) -> Mask:
-        low, high = self._box()
-        inside = (low <= found.corners) & (found.corners <= high)
-        return np.logical_not(inside.all(axis=(1, 2)))
+    def _is_inside(self, found: Found) -> Mask:
+        low, high = self._box
+        return np.all((low <= found.corners) & (found.corners <= high), axis=(1, 2))
 
     def _add(self, found: Found, fresh: Found) -> Found:
         found = resolve(self.metric, found.extend(fresh))
-        while self.graph:
-            rows = np.flatnonzero(found.may_win & self._is_outside(found))
-            if len(rows) == 0 or not (fled := has_fled(self.metric, found.take(rows))).any():
-                break
-            found.put(rows[fled], fetch_back(self.metric, found.take(rows[fled]), self._box()))
+        while self.graph and len(fled := self._fled(found)):
+            found.put(fled, fetch_back(self.metric, found.take(fled), self._box))
             found = resolve(self.metric, found)
         return found
+
+    def _fled(self, found: Found) -> Indices:
+        rows = np.flatnonzero(found.may_win & ~self._is_inside(found))
+        return rows[has_fled(self.metric, found.take(rows))] if len(rows) else rows
 
     def _spread(self, found: Found, pairs: Indices, ranks: range) -> Found:
         for begin in range(0, len(pairs) if self.graph else 0, PAIRS_AT_ONCE):

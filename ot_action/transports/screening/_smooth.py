@@ -114,16 +114,19 @@ def _memberships(points: Array) -> Array:
     return scipy.special.softmax((nearest - squared) / (2 * spread), axis=1)
 
 
+def _outer_products(memberships: Array) -> Array:
+    """Of each row with itself, flattened."""
+    return (memberships[:, :, None] * memberships[:, None]).reshape(len(memberships), -1)
+
+
 def _outer_sums(pairs: csr_array, memberships: Array) -> Array:
     """For each row of `pairs`, the sum of its partners' `memberships` times their transpose."""
     size = memberships.shape[1]
-    products = (memberships[:, :, None] * memberships[:, None]).reshape(len(memberships), -1)
-    return (pairs @ products).reshape(-1, size, size)
+    return (pairs @ _outer_products(memberships)).reshape(-1, size, size)
 
 
 def _shared_gram(memberships: Array, grams: Array) -> Array:
     """The same sum for the shared terms, given the sources' `memberships` and their `grams`."""
     (n, a), b = memberships.shape, grams.shape[1]
-    products = (memberships[:, :, None] * memberships[:, None]).reshape(n, -1)
-    sums = (products.T @ grams.reshape(n, -1)).reshape(a, a, b, b)
+    sums = (_outer_products(memberships).T @ grams.reshape(n, -1)).reshape(a, a, b, b)
     return sums.transpose(0, 2, 1, 3).reshape(a * b, a * b)
