@@ -59,7 +59,8 @@ def test_many_columns_give_the_full_matrix_answer(draw, alpha):
         assert found.converged
         assert found.cost == pytest.approx(best, rel=tol)
         assert (found.plan * matrix).sum() / best - 1 <= found.gap + tol / 10
-        assert found.n_geodesics < matrix.size / 2
+        # Round a bend, a tight tol must allow for sketches that took the wrong route.
+        assert found.n_geodesics < matrix.size / (2 if draw is bent and tol < 1e-4 else 4)
     expected = soft_plan(matrix, *[ot.unif(60)] * 2, (1, 1), unbalanced=best)
     found = ota.transport(L, X, Y, unbalanced=best)
     assert found.cost == pytest.approx((expected * matrix).sum(), rel=1e-5)
@@ -108,7 +109,8 @@ def test_a_soft_plan_is_screened_and_sparse(ring_problem, options):
     found = ota.transport(RING, X, Y, a, b, normalize=False, **options)
     expected = soft_plan(matrix, a / 2, b / 2, (2, 2), **options)
     assert (found.converged, found.gap_proved) == (True, False)
-    assert found.plan.nnz < found.n_geodesics < matrix.size / 2
+    is_wide = options.get("reg", 0) >= 1e-4
+    assert found.plan.nnz < found.n_geodesics < matrix.size / (2 if is_wide else 3)
     assert np.abs(found.plan - expected).sum() < 1e-5 * expected.sum()
     assert found.cost == pytest.approx((expected * matrix).sum(), rel=1e-6)
 
