@@ -3,6 +3,11 @@
 from ot_action._checks import ConvergenceWarning, OutlierWarning
 from ot_action.applications.barycenters import Barycenter, barycenter
 from ot_action.applications.clustering import Clustering, cluster, distance_matrix
+from ot_action.applications.courses.call import time_course
+from ot_action.applications.courses.result import TimeCourse
+from ot_action.applications.fitting import fit_geometry
+from ot_action.applications.loading import load
+from ot_action.applications.table import Table
 from ot_action.densities.custom import Density
 from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.mixture import Gaussian, GaussianMixture
@@ -33,12 +38,17 @@ __all__ = [
     "OutlierWarning",
     "PenalizedTransport",
     "Ring",
+    "Table",
+    "TimeCourse",
     "Transport",
     "barycenter",
     "cluster",
     "cost_matrix",
     "distance_matrix",
+    "fit_geometry",
     "geodesic",
+    "load",
     "penalized_transport",
+    "time_course",
     "transport",
 ]

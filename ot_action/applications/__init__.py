@@ -1,1 +1,1 @@
-"""What transport costs are for: comparing, grouping and averaging clouds."""
+"""From data to answers: fitting a geometry, and joining, grouping and averaging clouds."""

@@ -1,8 +1,13 @@
 """A density estimated from samples."""
 
+import copy
+import math
+from typing import Self
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ot_action._arrays import Mask
 from ot_action._checks import as_number, as_points, as_weights, columns_of
 from ot_action.densities._bandwidth import default_bandwidth
 from ot_action.densities.mixture import GaussianMixture
@@ -51,4 +56,25 @@ class KernelDensity(GaussianMixture):
 
     def __repr__(self) -> str:
         size = f"{len(self.means)} points, dim={self.dim}"
-        return f"KernelDensity({size}, bandwidth={self.bandwidth:.4g})"
+        total = f", times 10^{self._log_total / math.log(10):.0f}" if self._log_total else ""
+        return f"KernelDensity({size}, bandwidth={self.bandwidth:.4g}{total})"
+
+    @property
+    def _log_peak(self) -> float:
+        """Of a kernel that had all the weight."""
+        return self._log_total - self.dim * math.log(self.bandwidth * math.sqrt(math.tau))
+
+    def _with_total(self, log_total: float) -> Self:
+        """A multiple of this density, whose integral has the given logarithm."""
+        if log_total == self._log_total:
+            return self
+        multiple = copy.copy(self)
+        multiple._log_total = log_total
+        multiple._set_up(self.means, self._covariances, self.weights)
+        return multiple
+
+    def _among(self, kept: Mask) -> "KernelDensity":
+        """The same estimate from some of its samples."""
+        part = KernelDensity(self.means[kept], self.bandwidth, self.weights[kept])
+        part._columns = self._columns
+        return part._with_total(self._log_total)

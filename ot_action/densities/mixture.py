@@ -40,6 +40,8 @@ class GaussianMixture(CompiledDensity):
     dim : int
     """
 
+    _log_total = 0.0  # of its integral, which is 1 unless float64 could not then hold its values
+
     def __init__(
         self, means: ArrayLike, covariances: ArrayLike, weights: ArrayLike | None = None
     ) -> None:
@@ -61,6 +63,7 @@ class GaussianMixture(CompiledDensity):
         self._precisions = self._whiten.swapaxes(1, 2) @ self._whiten
         volumes = np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1)
         self._log_heights = np.log(weights[present]) - volumes - self.dim * math.log(math.tau) / 2
+        self._log_heights += self._log_total
         self._isotropic = bool((self._roots == self._roots[:, :1, :1] * np.eye(self.dim)).all())
         self._sum = None
         if shared and self._isotropic:

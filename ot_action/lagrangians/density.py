@@ -6,15 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ot_action._arrays import Array
+from ot_action._arrays import TINY, Array
 from ot_action._checks import as_number
 from ot_action._compiled import StaticDim, compiled, compiled_sums, static_dim
 from ot_action.densities.adapters import as_density
 from ot_action.densities.base import SINGLE_ERROR, BaseDensity, LogJet, empty_jet
+from ot_action.densities.survey import Survey, survey
 from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
 
 LEAST_ALPHA = 0.7  # valleys widen as alpha falls, but the density's features stay as fine
-TYPICAL_DRAWS = 1000  # give the spread of the log density to a few percent
+
+Setting = float | Literal["auto"]
 
 
 class DensityLagrangian(QuadraticLagrangian):
@@ -28,11 +30,22 @@ class DensityLagrangian(QuadraticLagrangian):
         ``KernelDensity``; SciPy's ``gaussian_kde`` or frozen ``multivariate_normal``.
     alpha : float or "auto"
         How strongly paths prefer high density; 0 gives the Euclidean cost. ``"auto"`` takes
-        the reciprocal of the standard deviation of :math:`\log\rho` under :math:`\rho`, at most
-        1. For a Gaussian that is 1 in the plane and :math:`\sqrt{2/d}` above.
-    floor : float
+        the reciprocal of the standard deviation of :math:`\log\rho` over the data, at most 1.
+        For a Gaussian that is 1 in the plane and :math:`\sqrt{2/d}` above. It does not ask
+        whether there is a hole to avoid; `fit_geometry` does.
+    floor : float or "auto"
         A constant added to :math:`\rho`, in its units. It caps the cost of empty space, so
-        that an outlier cannot dominate the cost.
+        that an outlier cannot dominate the cost. ``"auto"`` sets it just low enough for paths
+        to keep going round the holes.
+    ceiling : float or "auto", optional
+        After the floor, turns :math:`\rho` into :math:`1 / (1 / \rho + 1 / \text{ceiling})`.
+        Holes stay dear, but crowds no longer attract paths. ``"auto"`` takes the density that
+        95% of the data exceed.
+
+    Notes
+    -----
+    For ``"auto"``, the data are the samples of a `KernelDensity`, each left out of its own sum,
+    or draws from any other density.
 
     Examples
     --------
@@ -41,16 +54,21 @@ class DensityLagrangian(QuadraticLagrangian):
     3.1416
     """
 
+    _reason = ""
+
     def __init__(
-        self, density: Any, alpha: float | Literal["auto"] = 1.0, *, floor: float = 0.0
+        self,
+        density: Any,
+        alpha: Setting = 1.0,
+        *,
+        floor: Setting = 0.0,
+        ceiling: Setting | None = None,
     ) -> None:
         self._density = as_density(density)
-        if isinstance(alpha, str):
-            if alpha != "auto":
-                raise ValueError(f"alpha is {alpha!r}; pass a non-negative number or 'auto'.")
-            alpha = _automatic_alpha(self._density)
-        self._alpha = as_number(alpha, "alpha", allow_zero=True)
-        self._floor = as_number(floor, "floor", allow_zero=True)
+        settings = _chosen(self._density, alpha=alpha, floor=floor, ceiling=ceiling)
+        self._alpha = as_number(settings["alpha"], "alpha", allow_zero=True)
+        self._floor = as_number(settings["floor"], "floor", allow_zero=True)
+        self._ceiling = None if ceiling is None else as_number(settings["ceiling"], "ceiling")
         self.dim, self._origin = self._density.dim, self._density._origin
         self._columns = self._density._columns
         self._flat = self._alpha == 0
@@ -83,30 +101,46 @@ class DensityLagrangian(QuadraticLagrangian):
         """The constant added to the density."""
         return self._floor
 
-    def __repr__(self) -> str:
-        floor = f", floor={self.floor:.3g}" if self.floor else ""
-        return f"DensityLagrangian({self.density!r}, alpha={self.alpha:.3g}{floor})"
+    @property
+    def ceiling(self) -> float | None:
+        """The level at which the density saturates, if there is one."""
+        return self._ceiling
 
-    def _floored(self, value: Array, slope: Array, curvature: Array) -> LogJet:
-        """Turn a `LogJet` of rho into that of rho + floor, in place."""
-        if self.floor:
-            _add_floor(static_dim(self.dim), math.log(self.floor), value, slope, curvature)
+    @property
+    def reason(self) -> str:
+        """Why `fit_geometry` chose these settings, in words; empty if you chose them."""
+        return self._reason
+
+    def __repr__(self) -> str:
+        bounds = {"floor": self.floor, "ceiling": self.ceiling}
+        shown = "".join(f", {name}={value:.3g}" for name, value in bounds.items() if value)
+        return f"DensityLagrangian({self.density!r}, alpha={self.alpha:.3g}{shown})"
+
+    def _over(self, density: BaseDensity) -> "DensityLagrangian":
+        """The same settings for another density."""
+        return DensityLagrangian(density, self.alpha, floor=self.floor, ceiling=self.ceiling)
+
+    def _bounded(self, value: Array, slope: Array, curvature: Array) -> LogJet:
+        """Give a `LogJet` of rho the floor and then the ceiling, in place."""
+        for side, bound in ((1.0, self._floor), (-1.0, self._ceiling)):
+            if bound:
+                _bound(static_dim(self.dim), side, math.log(bound), value, slope, curvature)
         return value, slope, curvature
 
     def _log_density(self, w: Array) -> Array:
         if self._flat:
             return np.zeros(len(w))
-        return self._floored(self.density._log(w), *empty_jet(w[:0], 0)[1:])[0]
+        return self._bounded(self.density._log(w), *empty_jet(w[:0], 0)[1:])[0]
 
     def _sloped_log_density(self, w: Array, scale: Array | None) -> tuple[Array, Array]:
         if self._flat:
             return np.zeros(len(w)), np.zeros(w.shape)
-        return self._floored(*self.density._sloped(w, scale), empty_jet(w[:0], 0)[2])[:2]
+        return self._bounded(*self.density._sloped(w, scale), empty_jet(w[:0], 0)[2])[:2]
 
     def _log_density_jet(self, w: Array, scale: Array | None) -> LogJet:
         if self._flat:
             return np.zeros(len(w)), np.zeros(w.shape), np.zeros((*w.shape, self.dim))
-        return self._floored(*self.density._jet(w, scale))
+        return self._bounded(*self.density._jet(w, scale))
 
     def _log_slowness(self, log_density: Array) -> Array:
         return np.where(np.isfinite(log_density), -self.alpha / 2 * log_density, np.nan)
@@ -158,32 +192,48 @@ class DensityLagrangian(QuadraticLagrangian):
             )
 
 
-def typical_log_densities(density: BaseDensity) -> Array | None:
-    """Log density at a fixed sample of the density itself, if it can be sampled."""
-    sample = getattr(density, "sample", None)
-    return None if sample is None else density.log_density(sample(TYPICAL_DRAWS, 0))
+def _chosen(density: BaseDensity, **settings: Any) -> dict[str, Any]:
+    """The settings, with a number for each "auto"."""
+    words = {name: value for name, value in settings.items() if isinstance(value, str)}
+    for name, word in words.items():
+        if word != "auto":
+            raise ValueError(f"{name} is {word!r}; pass a non-negative number or 'auto'.")
+    if not words:
+        return settings
+    if (found := survey(density)) is None:
+        name = next(iter(words))
+        raise ValueError(f"{name}='auto' needs samples, which a Density has not; pass a number.")
+    return settings | {name: _automatic(name, found) for name in words}
 
 
-def _automatic_alpha(density: BaseDensity) -> float:
-    values = typical_log_densities(density)
-    if values is None:
-        raise ValueError("alpha='auto' needs samples, which a Density has not; pass a number.")
-    return min(1.0, 1 / float(values.std()))
+def _automatic(name: str, found: Survey) -> float:
+    if name == "alpha":
+        return 1 / max(found.spread, 1)
+    level = found.log_floor() if name == "floor" else found.rim
+    if not abs(level) < -math.log(TINY):
+        raise ValueError(
+            f"{name}='auto' would be 10^{level / math.log(10):.0f}, which is beyond float64; "
+            "rescale the points, or use fit_geometry."
+        )
+    return math.exp(level)
 
 
 @compiled
-def _add_floor(
-    static: StaticDim, log_floor: float, value: Array, slope: Array, curvature: Array
+def _bound(
+    static: StaticDim, side: float, level: float, value: Array, slope: Array, curvature: Array
 ) -> None:
-    """Overwrites `value` (n,), `slope` (n or 0, d) and `curvature` (n or 0, d, d)."""
+    """Add exp(`level`) to the density if `side` is 1, or its reciprocal to the density's if -1.
+
+    Overwrites `value` (n,), `slope` (n or 0, d) and `curvature` (n or 0, d, d).
+    """
     dim = len(static) or slope.shape[1]
     for i in range(len(value)):
-        floored = np.logaddexp(value[i], log_floor)
-        share, value[i] = math.exp(value[i] - floored), floored
+        bounded = side * np.logaddexp(side * value[i], side * level)
+        share, value[i] = math.exp(side * (value[i] - bounded)), bounded
         # The derivatives of a vanishing density may be undefined.
         for a in range(dim if len(curvature) else 0):
             for b in range(dim):
-                bend = curvature[i, a, b] + (1 - share) * slope[i, a] * slope[i, b]
+                bend = curvature[i, a, b] + side * (1 - share) * slope[i, a] * slope[i, b]
                 curvature[i, a, b] = share * bend if share else 0.0
         for a in range(dim if len(slope) else 0):
             slope[i, a] = share * slope[i, a] if share else 0.0

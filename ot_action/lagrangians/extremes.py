@@ -8,9 +8,10 @@ import scipy
 
 from ot_action._arrays import TINY, Array, Indices, farthest_first
 from ot_action.densities.kernel import KernelDensity
+from ot_action.densities.survey import FAINT
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.lagrangians.outliers import FAINT, edge_of, moats
+from ot_action.lagrangians.outliers import edge_of, moats
 
 LOG_HUGE = math.log(np.finfo(float).max)
 HOPELESS = 1.5 * LOG_HUGE  # of |log L| at an endpoint, past which even the shortest step is lost

@@ -9,15 +9,15 @@ from ot_action._arrays import Array, Indices, Mask, totals
 from ot_action._checks import OutlierWarning, warn
 from ot_action._nearest import Nearest
 from ot_action.densities.kernel import KernelDensity
+from ot_action.densities.survey import FAINT, PROBES, distinct_samples, survey_of_draws
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.lagrangians.density import TYPICAL_DRAWS, DensityLagrangian, typical_log_densities
+from ot_action.lagrangians.density import DensityLagrangian
 
 STRAY = 24.0  # nats under the edge of the data: about seven bandwidths from the nearest sample
 REMOTE = 4.5  # three standard deviations' worth
 FEW = 0.1  # of the mass; more than this is a population, not outliers
 DOMINANT = 1e3  # factor on L beyond which the rest of a path hardly counts
 EDGE = 0.01  # share of the background that lies beyond its edge
-FAINT = 10  # a floor this far under the edge leaves the paths inside the data alone
 LISTED = 5  # rows that a warning names
 
 # An outlier in the background has a kernel of its own, so it shows by the moat around it.
@@ -83,8 +83,8 @@ def warn_of_dominant_endpoints(
 def edge_of(L: DensityLagrangian) -> float:
     """The log density at the edge of the background."""
     if "edge" not in L._cache:
-        values = None if L._flat else typical_log_densities(L.density)
-        L._cache["edge"] = -np.inf if values is None else float(np.quantile(values, EDGE))
+        drawn = None if L._flat else survey_of_draws(L.density)
+        L._cache["edge"] = -np.inf if drawn is None else _edge_among(L, drawn.levels)
     return L._cache["edge"]
 
 
@@ -94,7 +94,7 @@ def _depths(L: DensityLagrangian, points: Array) -> Depths:
     if isinstance(L.density, KernelDensity) and not L._flat:
         rows, middles = moats(L, L.density, points)
         if len(rows):
-            shore = _shore(L.density)
+            shore = _shore(L, L.density)
             fall = shore - L._log_density(middles)
             counts = (fall > REMOTE) & (L.alpha * fall > math.log(COSTLY))
             rows, fall = rows[counts], fall[counts]
@@ -105,8 +105,7 @@ def _depths(L: DensityLagrangian, points: Array) -> Depths:
 def moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple[Indices, Array]:
     """The rows whose few nearest samples are cut off from the rest, and a point in each gap."""
     if "samples" not in L._cache:
-        samples, which = np.unique(density._centres, axis=0, return_inverse=True)
-        masses = np.bincount(which.ravel(), density.weights[density.weights > 0])
+        samples, masses = distinct_samples(density)
         L._cache["samples"] = Nearest(samples), masses
     search, masses = L._cache["samples"]
     few, least = math.isqrt(len(masses)), MOAT * density.bandwidth
@@ -129,10 +128,15 @@ def moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple[
     return rows, shores + back[:, None] * (points[rows] - shores)
 
 
-def _shore(density: KernelDensity) -> float:
+def _shore(L: DensityLagrangian, density: KernelDensity) -> float:
     """Like the edge, but among the samples, which in many dimensions lie far above any draw."""
-    samples = density._centres[:: math.ceil(len(density._centres) / TYPICAL_DRAWS)]
-    return float(np.quantile(density._log(samples), EDGE))
+    samples = density._centres[:: math.ceil(len(density._centres) / PROBES)]
+    return _edge_among(L, density._log(samples))
+
+
+def _edge_among(L: DensityLagrangian, levels: Array) -> float:
+    """Under a low ceiling, every point would otherwise seem to lie far outside."""
+    return min(float(np.quantile(levels, EDGE)), math.log(L.ceiling or np.inf))
 
 
 def _suspects(name: str, found: Depths, rows: Indices) -> list[Suspect]:

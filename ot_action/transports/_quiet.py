@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ot_action._arrays import Array
-from ot_action._checks import MAX_MEMORY
+from ot_action._checks import MAX_MEMORY, as_weights
 from ot_action._progress import progress
 from ot_action.geodesics.pairs import endpoints
 from ot_action.geodesics.result import Geodesic
@@ -37,9 +37,11 @@ class Quiet(NamedTuple):
             solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs, advance=advance)
             return solver.matrix(symmetric=symmetric)
 
-    def transport(self, X: Array, Y: Array) -> Transport:
+    def transport(
+        self, X: Array, Y: Array, a: Array | None = None, b: Array | None = None
+    ) -> Transport:
         problem = Problem(self.L, *self._ends(X, Y), None, self.tol, self.n_jobs, MAX_MEMORY)
-        return solve_quietly(problem, np.full(len(X), 1 / len(X)), np.full(len(Y), 1 / len(Y)))[0]
+        return solve_quietly(problem, as_weights(a, "a", len(X)), as_weights(b, "b", len(Y)))[0]
 
     def _ends(self, X: Array, Y: Array) -> tuple[Array, Array]:
         return endpoints(self.L, X, "X", None), endpoints(self.L, Y, "Y", None)

@@ -1,6 +1,6 @@
 """`transport`: check the input, choose a strategy, and report on the plan."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from ot_action._checks import (
     as_number,
     as_tolerance,
     as_weights,
+    check_memory,
     warn,
 )
 from ot_action._parallel import keeps_to_n_jobs
@@ -106,17 +107,10 @@ def transport(
     array([1., 1.])
     """
     check_lagrangian(L)
-    if not (isinstance(pairing, str) and pairing in PAIRINGS):
-        raise ValueError(f"pairing is {pairing!r}; pass 'action' or 'euclidean'.")
+    softness = check_options(pairing, reg, unbalanced, normalize, tol, max_memory)
     columns = columns_for(L, X, Y)
     source, target = endpoints(L, X, "X", columns), endpoints(L, Y, "Y", columns)
     supply, demand = as_weights(a, "a", len(source)), as_weights(b, "b", len(target))
-    softness = Softness(
-        0.0 if reg is None else as_number(reg, "reg", allow_zero=True),
-        np.inf if unbalanced is None else as_number(unbalanced, "unbalanced"),
-    )
-    if not isinstance(normalize, bool | np.bool_):
-        raise TypeError(f"normalize must be True or False, not {normalize!r}.")
     masses = (1.0, 1.0) if normalize else (_total(a, "a"), _total(b, "b"))
     flat = flat_lagrangian(L.dim) if pairing == "euclidean" else None
     problem = Problem(L, source, target, columns, tol, n_jobs, max_memory, flat)
@@ -133,6 +127,22 @@ def transport(
     share = plan.mass / plan.mass.sum()
     warn_of_dominant_endpoints(L, share, plan.cost, X=(source, plan.i), Y=(target, plan.j))
     return result
+
+
+def check_options(
+    pairing: Any, reg: Any, unbalanced: Any, normalize: Any, tol: Any, max_memory: Any
+) -> Softness:
+    """Refuse a bad option of `transport`, before any work is done."""
+    if not (isinstance(pairing, str) and pairing in PAIRINGS):
+        raise ValueError(f"pairing is {pairing!r}; pass 'action' or 'euclidean'.")
+    if not isinstance(normalize, bool | np.bool_):
+        raise TypeError(f"normalize must be True or False, not {normalize!r}.")
+    as_tolerance(tol)
+    check_memory(0, max_memory, "transport")
+    return Softness(
+        0.0 if reg is None else as_number(reg, "reg", allow_zero=True),
+        np.inf if unbalanced is None else as_number(unbalanced, "unbalanced"),
+    )
 
 
 def solve_quietly(
@@ -184,6 +194,7 @@ def solve_quietly(
         solver.n_solved,
         problem,
         plan.potentials,
+        softness,
     )
     if paths is not None:
         result._solved["paths"] = paths

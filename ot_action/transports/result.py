@@ -8,17 +8,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from ot_action import _archive
+from ot_action._archive import FileName, Record
 from ot_action._arrays import Array, Indices
 from ot_action._checks import Columns, as_floats, check_memory
 from ot_action._nearest import Nearest
 from ot_action._parallel import working
 from ot_action._progress import progress
+from ot_action.geodesics._stored import paths_record, restore_paths
 from ot_action.geodesics.pairs import endpoints, path_bytes
 from ot_action.geodesics.result import Clock, Geodesic
 from ot_action.geodesics.solver import Solver
+from ot_action.lagrangians._stored import as_names, lagrangian_record
 from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.transports._gradients import point_gradients
+from ot_action.transports._pairing import flat_lagrangian
+from ot_action.transports._regularised import Softness
 
 NEIGHBOURS = 12  # sources whose targets compete for a new point; those further off seldom win
+ROUNDING = 1e-15  # of a point: what a loaded result may be off by, as its origin is summed afresh
+SUMMARY = "cost", "converged", "gap", "gap_proved", "n_geodesics"
 
 
 class Problem(NamedTuple):
@@ -65,6 +74,7 @@ class Transport:
     n_geodesics: int
     _problem: Problem
     _potentials: Array
+    _softness: Softness
     # Python 3.11's cached_property would hold one lock for all instances during a solve.
     _solved: dict[str, Any] = field(default_factory=dict, init=False)
 
@@ -93,6 +103,20 @@ class Transport:
             paths = solver.geodesics(i, j)
         solver.report()
         return self._solved.setdefault("paths", paths)
+
+    @property
+    def grad_x(self) -> Array:
+        """The gradient of `cost` in the sources, ``(n, d)``, under a fixed geometry.
+
+        It allows for the mass that shifts in a plan with `reg` or `unbalanced`. Where two plans
+        tie, it is that of the one returned. Columns are in the order of the paths' coordinates.
+        """
+        return self._gradients()[0].copy()
+
+    @property
+    def grad_y(self) -> Array:
+        """The same in the targets, ``(m, d)``."""
+        return self._gradients()[1].copy()
 
     def interpolate(self, t: float, by: Clock = "time") -> tuple[Array, Array]:
         """The cloud part of the way from source to target.
@@ -137,6 +161,67 @@ class Transport:
         is_flat = np.ndim(new_points) < 2 and np.prod(np.shape(new_points)) == images.size
         return images.reshape(np.shape(new_points)) if is_flat else images
 
+    def save(self, path: FileName) -> None:
+        """Write the result, with its paths and its geometry, to one ``.npz`` file for `load`.
+
+        An existing file is replaced in one step, or not at all.
+        """
+        L, X, Y = self._problem[:3]
+        _archive.write(
+            path, "Transport", lambda: self._record() | {"L": lagrangian_record(L, X, Y)}
+        )
+
+    def _record(self) -> Record:
+        """All but the Lagrangian."""
+        L, X, Y, columns, tol, n_jobs, max_memory, pairing = self._problem
+        return {
+            "summary": {name: getattr(self, name) for name in SUMMARY},
+            "plan": {
+                "mass": self.plan.data,
+                "target": self.plan.indices,
+                "first": self.plan.indptr,
+            },
+            "points": {"X": X, "Y": Y, "origin": L._origin, "columns": columns},
+            "options": {"tol": float(tol), "n_jobs": n_jobs, "max_memory": float(max_memory)},
+            "pairing": "action" if pairing is None else "euclidean",
+            "reg": self._softness.reg,
+            "unbalanced": self._softness.penalty,
+            "potentials": self._potentials,
+            "matching": self.matching if self.plan.nnz else None,
+            "paths": paths_record(self.paths) if self.plan.nnz else None,
+        }
+
+    @classmethod
+    def _restore(cls, record: Record, L: BaseLagrangian) -> "Transport":
+        points, entries = record["points"], record["plan"]
+        X, Y = (points[name] + (points["origin"] - L._origin) for name in "XY")
+        plan = csr_array((entries["mass"], entries["target"], entries["first"]), (len(X), len(Y)))
+        plan.check_format()
+        pairing = flat_lagrangian(L.dim) if record["pairing"] == "euclidean" else None
+        result = cls(
+            **record["summary"],
+            plan=plan,
+            _problem=Problem(
+                L, X, Y, as_names(points["columns"]), **record["options"], pairing=pairing
+            ),
+            _potentials=record["potentials"],
+            _softness=Softness(record["reg"], record["unbalanced"]),
+        )
+        if plan.nnz:
+            paths = restore_paths(record["paths"], plan.nnz, L.dim)
+            result._solved.update(paths=paths, matching=record["matching"])
+        return result
+
+    def _gradients(self) -> tuple[Array, Array]:
+        if "gradients" not in self._solved:
+            _, X, Y, *_, pairing = self._problem
+            i, j = self.plan.tocoo().coords
+            chords = None if pairing is None else Y[j] - X[i]
+            self._solved["gradients"] = point_gradients(
+                self.plan, self.paths, self._softness, chords
+            )
+        return self._solved["gradients"]
+
     def _require_mass(self) -> None:
         if not self.plan.nnz:
             raise ValueError(
@@ -163,7 +248,8 @@ class Transport:
             cost = solver.costs(i, j)
         solver.report()
         choice = (cost - self._potentials[j])[which].reshape(options.shape).argmin(axis=1)
-        choice[gaps[:, 0] == 0] = 0  # the duals tie at a source itself; the plan decides
+        is_source = gaps[:, 0] <= ROUNDING * np.linalg.norm(abs(points) + abs(L._origin), axis=1)
+        choice[is_source] = 0  # the duals tie at a source itself; the plan decides
         return options[np.arange(len(points)), choice]
 
     def __repr__(self) -> str:

@@ -1,0 +1,1 @@
+"""Time courses: transports between consecutive times."""

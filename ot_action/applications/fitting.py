@@ -1,0 +1,154 @@
+"""`fit_geometry`: one rule from samples to a Lagrangian, and its check on times left out."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ot_action._arrays import Array
+from ot_action._checks import MAX_MEMORY, as_tolerance
+from ot_action._parallel import keeps_to_n_jobs
+from ot_action._progress import announce, shows_progress
+from ot_action.applications._scores import Cloud, score
+from ot_action.applications._timeline import Timeline, as_timeline
+from ot_action.applications.table import Table
+from ot_action.densities.kernel import KernelDensity
+from ot_action.densities.survey import Survey, survey
+from ot_action.lagrangians.density import DensityLagrangian
+from ot_action.transports._quiet import Quiet
+
+RIDGE, PLATEAU, STRAIGHT = "ridge", "plateau", "straight"
+
+# A hole is deeper than this many standard deviations of the log density, and this many nats.
+HOLE_SPREADS, HOLE_NATS = 2, 0.5
+DEAR = 4  # alpha times a hole's depth, at which a step there costs e^2 = 7 times one beside it
+STEEPEST = 3  # alpha; beyond it, paths hug the crests
+ROOMY = 250  # of |log L| on the data; more would leave too little of float64 for the holes
+
+CHECK_TOL = 1e-2  # leaves the paths far more accurate than the scores can tell
+CLEARLY = 0.05  # gain of one curved geometry over the other that is more than the luck of a draw
+FOLDS = 3  # inner times that are left out in turn
+MOVED, SCORED = 200, 1000  # points of a time: the check takes seconds, and sees a percent or so
+
+
+@shows_progress
+@keeps_to_n_jobs
+def fit_geometry(
+    points: ArrayLike,
+    times: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    tol: float = CHECK_TOL,
+    n_jobs: int | None = -1,
+) -> DensityLagrangian:
+    """A geometry for these samples, with every setting chosen from them.
+
+    The density is a `KernelDensity` with its default bandwidth, and the floor is ``"auto"``. If
+    straight lines between the samples cross holes, paths follow the density's *ridge*: there is no
+    ceiling, and alpha is 1, or more if the holes are shallow. Otherwise the density is made a
+    *plateau*, by ``ceiling="auto"`` and alpha 1, so that paths are not drawn into the crowd.
+
+    Parameters
+    ----------
+    points : array_like or data frame, shape (n, d)
+        All the samples that show where the data can be. The columns should share a unit.
+    times : array_like, shape (n,), optional
+        As in `time_course`. With three or more, up to three inner times are left out in turn, and
+        predicted from their neighbours under the ridge, the plateau and straight lines. The rule's
+        choice stands unless another beats it in both W1 and the energy distance: by 5%, or for
+        straight lines by any amount.
+    weights : array_like, shape (n,), optional
+        Non-negative. Equal by default.
+    tol, n_jobs
+        As in `geodesic`, for the transports of that check.
+
+    Returns
+    -------
+    DensityLagrangian
+        Printing it shows the settings, and its `reason` gives the evidence. If the density's values
+        are beyond float64, as in hundreds of columns, it is multiplied by a constant, also shown.
+
+    Examples
+    --------
+    >>> L = ota.fit_geometry(ota.Ring(0.1).sample(1000, 0))
+    >>> L.alpha, L.ceiling
+    (1.0, None)
+    >>> middle = ota.geodesic(L, [1, 0], [-0.8, 0.6]).path(0.5)
+    >>> print(f"{np.linalg.norm(middle):.1f}")  # on the ring
+    1.0
+    """
+    tol, density = as_tolerance(tol), KernelDensity(points, weights=weights)
+    timeline = None if times is None else as_timeline(times, len(density.means))
+    return fit_to(density, timeline, tol, n_jobs)
+
+
+def fit_to(
+    density: KernelDensity, timeline: Timeline | None, tol: float, n_jobs: int | None
+) -> DensityLagrangian:
+    """`fit_geometry`, for checked input."""
+    announce("surveying the data")
+    found = survey(density)
+    assert found is not None  # a kernel estimate can always be sampled
+    depth, threshold = found.hole_depth(), max(HOLE_SPREADS * found.spread, HOLE_NATS)
+    candidates = _candidates(density, found, depth)
+    choice = RIDGE if depth > threshold else PLATEAU
+    lines = [
+        f"Across the data, log density falls by {depth:.1f}.",
+        f"A hole needs {threshold:.1f}, so the rule gives the {choice}.",
+    ]
+    if timeline is not None and len(timeline.times) > 2:
+        scores = _scores(candidates, timeline, tol, n_jobs)
+        choice = _checked(choice, scores)
+        lines += ["Mean distance to inner times, left out:", repr(scores), f"Chosen: {choice}."]
+    candidates[choice]._reason = "\n".join(lines)
+    return candidates[choice]
+
+
+def _candidates(
+    density: KernelDensity, found: Survey, depth: float
+) -> dict[str, DensityLagrangian]:
+    # Noise in many columns widens the kernel, which fills the holes in and flattens the data too.
+    alpha = max(1.0, 1 / max(depth / DEAR, found.spread, 1 / STEEPEST))
+    shift = -found.rim if alpha * abs(found.rim) > ROOMY else 0.0
+    density = density._with_total(shift)
+    floor, ceiling = math.exp(found.log_floor() + shift), math.exp(found.rim + shift)
+    return {
+        RIDGE: DensityLagrangian(density, alpha, floor=floor),
+        PLATEAU: DensityLagrangian(density, 1.0, floor=floor, ceiling=ceiling),
+        STRAIGHT: DensityLagrangian(density, 0.0),
+    }
+
+
+def _checked(choice: str, scores: Table) -> str:
+    """The best in W1 of `choice` and those that beat it. Straight lines need no margin."""
+    names, ruled = np.array(scores.index), scores.values[scores.index.index(choice)]
+    margins = np.where(names == STRAIGHT, 0, CLEARLY)[:, None]
+    eligible = (scores.values <= (1 - margins) * ruled).all(axis=1) | (names == choice)
+    return str(names[np.where(eligible, scores["w1"], np.inf).argmin()])
+
+
+def _scores(
+    candidates: dict[str, DensityLagrangian], timeline: Timeline, tol: float, n_jobs: int | None
+) -> Table:
+    """Each candidate's mean score on some inner times."""
+    density = candidates[RIDGE].density
+    assert isinstance(density, KernelDensity)
+    masses, inner = timeline.masses(density.weights), len(timeline.times) - 2
+    stages = np.linspace(1, inner, min(FOLDS, inner)).round().astype(int)
+
+    def cloud(stage: int, most: int) -> Cloud:
+        rows = timeline.rows(stage)
+        return Cloud(density.means[rows], masses[rows]).thinned(most)
+
+    total: Array = np.zeros((len(candidates), 2))
+    for stage in stages:
+        (X, a), (Y, b) = cloud(stage - 1, MOVED), cloud(stage + 1, MOVED)
+        share = timeline.share(stage - 1, timeline.times[stage], stage + 1)
+        background = density._among(timeline.stage != stage)
+        # The same pairs for all: that is quick, and leaves only the paths to differ.
+        pairs = Quiet(candidates[STRAIGHT], tol, n_jobs).transport(X, Y, a, b).plan.tocoo()
+        for row, L in enumerate(candidates.values()):
+            paths = Quiet(L._over(background), tol, n_jobs).geodesic(X[pairs.row], Y[pairs.col])
+            predicted = Cloud(paths.path(share, "arclength"), pairs.data)
+            total[row] += score(predicted, cloud(stage, SCORED), MAX_MEMORY)
+    return Table(total / len(stages), tuple(candidates), ("w1", "energy"))

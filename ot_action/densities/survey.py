@@ -1,0 +1,116 @@
+"""What a density looks like from its data: how high it is there, and what lies between."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ot_action._arrays import Array, totals
+from ot_action._nearest import Nearest
+from ot_action.densities.base import BaseDensity
+from ot_action.densities.kernel import KernelDensity
+
+PROBES = 1000  # give the spread of the log density to a few percent
+ENTRIES_AT_ONCE = 2_000_000  # distances from probes to samples
+STRAY = 5  # interquartile ranges, and nats, under the median; a Gaussian has few that low
+RIM = 0.05  # share of the data that lies beyond its rim
+FAINT = 10  # a floor this far under the data leaves the paths inside it alone
+LINKS = 8  # neighbours that join the probes into a graph, and seldom across a hole
+WINDING = 0.99  # quantile of the detours; the very longest may be a flaw of that graph
+STATIONS = 17  # on a chord
+DEEPEST = 0.9  # quantile of the chords' depths, so that a hole must lie in the way of one in ten
+
+
+class Survey(NamedTuple):
+    """Typical points of a density, measured from its origin, with the log density at each."""
+
+    density: BaseDensity
+    probes: Array
+    levels: Array
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the log density."""
+        return float(self.levels.std())
+
+    @property
+    def rim(self) -> float:
+        """The log density where the data thin out."""
+        return float(np.quantile(self.levels, RIM))
+
+    def log_floor(self) -> float:
+        """As high as can be, while empty space stays dearer than the way round it."""
+        return self.rim - math.log(FAINT * self.detour() ** 2)
+
+    def detour(self) -> float:
+        """How many times as long as its chord a walk along the data can be."""
+        points = np.unique(self._on_ridge(), axis=0)
+        n, count = len(points), min(LINKS + 1, len(points))
+        if n < 2:
+            return 1.0
+        points /= np.ptp(points, axis=0).max()
+        gaps, near = Nearest(points).query(points, count)
+        edges = gaps.ravel(), (np.arange(n).repeat(count), near.ravel())
+        walks = scipy.sparse.csgraph.dijkstra(scipy.sparse.csr_matrix(edges, (n, n)), False)
+        chords = scipy.spatial.distance.cdist(points, points)
+        joined = np.isfinite(walks) & (chords > 0)
+        return float(np.quantile(walks[joined] / chords[joined], WINDING))
+
+    def hole_depth(self) -> float:
+        """How far the log density falls on chords across the data, under its rim and their ends.
+
+        It is zero for a convex blob, and for clusters with no empty space between them.
+        """
+        start = self._on_ridge()
+        chords = np.linspace(start, np.random.default_rng(0).permutation(start), STATIONS)
+        along = self.density._in_single()._log(chords.reshape(-1, self.density.dim))
+        along = along.reshape(STATIONS, -1)
+        shore = np.minimum(np.minimum(along[0], along[-1]), np.quantile(along[0], RIM))
+        return max(0.0, float(np.quantile(shore - along.min(axis=0), DEEPEST)))
+
+    def _on_ridge(self) -> Array:
+        """Each probe's local mean. In many columns, noise puts the probes far from the ridge."""
+        if not isinstance(self.density, KernelDensity):
+            return self.probes
+        return self.probes + self.density.bandwidth**2 * self.density._sloped(self.probes, None)[1]
+
+
+def survey(density: BaseDensity) -> Survey | None:
+    """At a kernel estimate's samples, or else at draws; None if there are neither.
+
+    Draws from a kernel estimate in many columns would show little but the kernel's own noise.
+    """
+    if isinstance(density, KernelDensity):
+        samples, masses = distinct_samples(density)
+        if len(samples) > 1:
+            probes = samples[np.searchsorted(masses.cumsum(), (np.arange(PROBES) + 0.5) / PROBES)]
+            levels = _left_out(density, samples, masses, probes)
+            low, middle, high = np.quantile(levels, [0.25, 0.5, 0.75])
+            typical = levels >= middle - STRAY * max(high - low, 1)
+            return Survey(density, probes[typical], levels[typical])
+    return survey_of_draws(density)
+
+
+def survey_of_draws(density: BaseDensity) -> Survey | None:
+    """At a fixed sample of the density itself, if it can be sampled."""
+    if (sample := getattr(density, "sample", None)) is None:
+        return None
+    draws = sample(PROBES, 0)
+    return Survey(density, draws - density._origin, density.log_density(draws))
+
+
+def distinct_samples(density: KernelDensity) -> tuple[Array, Array]:
+    """In sorted order, measured from the density's origin, and with their masses."""
+    samples, which = np.unique(density._centres, axis=0, return_inverse=True)
+    return samples, totals(which.ravel(), density.weights[density.weights > 0], len(samples))
+
+
+def _left_out(density: KernelDensity, samples: Array, masses: Array, probes: Array) -> Array:
+    """The log density at some of the samples, each without its own kernel."""
+    width, heights, levels = density.bandwidth, np.log(masses) + density._log_peak, []
+    for part in np.array_split(probes, 1 + len(probes) * len(samples) // ENTRIES_AT_ONCE):
+        squared = scipy.spatial.distance.cdist(part / width, samples / width, "sqeuclidean")
+        terms = np.where(squared > 0, heights - squared / 2, -np.inf)
+        levels.append(scipy.special.logsumexp(terms, axis=1))
+    return np.concatenate(levels)
