@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import growth, real_data, routes, scale, speed, start_up
+from benchmarks import courses, growth, routes, scale, scores, speed, start_up
 
 ALONE = {
     "start-up": start_up.report,
@@ -15,14 +15,17 @@ ALONE = {
     "all-pairs": scale.against_all_pairs,
     "growth": growth.report,
     "routes": routes.report,
+    "horseshoe-score": scores.horseshoe,
 }
 WITH_DATA = {
     "blood-speed": scale.blood,
     "embryoid-speed": scale.embryoid,
     "cite-speed": scale.cite,
-    "iceberg-score": real_data.icebergs,
-    "blood-score": real_data.blood,
-    "embryoid-score": real_data.embryoid,
+    "iceberg-score": scores.icebergs,
+    "blood-score": scores.blood,
+    "embryoid-course": courses.embryoid,
+    "cite-course": courses.cite,
+    "cite-ingredients": courses.cite_ingredients,
 }
 
 

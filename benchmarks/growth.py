@@ -19,7 +19,7 @@ def report() -> None:
 def _planar_pairs(size: int) -> None:
     """Pairs on a kernel estimate of the ring."""
     L, (X, Y) = (
-        problems.kernel(ota.Ring(problems.SIGMA).sample(size, 0)),
+        problems.kernel(ota.Ring(problems.SIGMA).sample(size, 0), 1.0),
         problems.ring_clouds(2000),
     )
     run = measure(lambda: ota.geodesic(L(), X, Y, n_jobs=CORES).cost)

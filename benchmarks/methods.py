@@ -1,7 +1,7 @@
 """Ways to join and to interpolate two clouds, given background samples."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import ot
@@ -16,10 +16,22 @@ Cloud = tuple[np.ndarray, np.ndarray]  # points and weights
 
 
 class Method(Protocol):
+    def costs(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray: ...
+
     def paths(self, X: np.ndarray, Y: np.ndarray, t: np.ndarray) -> np.ndarray: ...
 
-    def halfway(self, X: np.ndarray, Y: np.ndarray) -> list[Cloud]:
-        """The interpolant by arc length and, if it differs, by time."""
+    def between(self, X: np.ndarray, Y: np.ndarray, t: float) -> Cloud:
+        """The interpolant."""
+
+
+def distances(predicted: Cloud, observed: np.ndarray) -> np.ndarray:
+    """W1 and the energy distance, by POT and SciPy alone."""
+    points, weights = predicted[0], predicted[1] / predicted[1].sum()
+    within = weights @ distance.cdist(points, points) @ weights
+    within += distance.cdist(observed, observed).mean()
+    gaps = distance.cdist(points, observed)
+    w1 = ot.emd2(weights, [], gaps, numItermax=10**10)
+    return np.array([w1, 2 * weights @ gaps.mean(axis=1) - within])
 
 
 def by_arc_length(track: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -28,15 +40,18 @@ def by_arc_length(track: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 
 class Action:
-    def __init__(self, L: ota.DensityLagrangian, **options: Any) -> None:
-        self.L, self.options = L, options
+    def __init__(self, L: ota.DensityLagrangian, pairing: str = "action") -> None:
+        self.L, self.pairing = L, pairing
+
+    def costs(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return ota.cost_matrix(self.L, X, Y) if self.pairing == "action" else ot.dist(X, Y)
 
     def paths(self, X: np.ndarray, Y: np.ndarray, t: np.ndarray) -> np.ndarray:
         return ota.geodesic(self.L, X, Y).path(t, "arclength")
 
-    def halfway(self, X: np.ndarray, Y: np.ndarray) -> list[Cloud]:
-        result = ota.transport(self.L, X, Y, **self.options)
-        return [result.interpolate(0.5, by) for by in ("arclength", "time")]
+    def between(self, X: np.ndarray, Y: np.ndarray, t: float) -> Cloud:
+        result = ota.transport(self.L, X, Y, pairing=self.pairing, tol=1e-3)
+        return result.interpolate(t, "arclength")
 
 
 class Euclidean:
@@ -46,10 +61,10 @@ class Euclidean:
     def paths(self, X: np.ndarray, Y: np.ndarray, t: np.ndarray) -> np.ndarray:
         return X[:, None] + t[:, None] * (Y - X)[:, None]
 
-    def halfway(self, X: np.ndarray, Y: np.ndarray) -> list[Cloud]:
-        plan = ot.emd([], [], self.costs(X, Y), numItermax=10**8)
+    def between(self, X: np.ndarray, Y: np.ndarray, t: float) -> Cloud:
+        plan = ot.emd([], [], self.costs(X, Y), numItermax=10**10)
         i, j = np.nonzero(plan)
-        return [(self.paths(X[i], Y[j], np.array([0.5]))[:, 0], plan[i, j])]
+        return self.paths(X[i], Y[j], np.array([t]))[:, 0], plan[i, j]
 
 
 class OnGraph(Euclidean):

@@ -1,6 +1,7 @@
 """The inputs that several benchmarks share."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,22 +33,23 @@ def ring_clouds(n: int, dim: int = 2) -> tuple[np.ndarray, np.ndarray]:
     return X, Y
 
 
-def kernel(
-    points: np.ndarray, bandwidth: float | None = None, alpha: float | None = None
-) -> Geometry:
-    return lambda: ota.DensityLagrangian(ota.KernelDensity(points, bandwidth), alpha or "auto")
+def kernel(points: np.ndarray, alpha: float, bandwidth: float | None = None) -> Geometry:
+    return lambda: ota.DensityLagrangian(ota.KernelDensity(points, bandwidth), alpha)
+
+
+def horseshoe(n: int, dim: int, low: float, high: float, rng: np.random.Generator) -> np.ndarray:
+    """Points between two angles. Every column has noise; two have the bend."""
+    angle, points = rng.uniform(low, high, n), rng.normal(0, 0.8, (n, dim))
+    points[:, :2] += 10 * np.column_stack([np.cos(angle), np.sin(angle)])
+    return points
 
 
 def bend(n: int, size: int, dim: int) -> Problem:
-    """From one end of a horseshoe to the other. Every column has noise; two have the bend."""
+    """From one end of a horseshoe to the other, under `fit_geometry`."""
     rng = np.random.default_rng(0)
-
-    def draw(count: int, low: float, high: float) -> np.ndarray:
-        angle, points = rng.uniform(low, high, count), rng.normal(0, 0.8, (count, dim))
-        points[:, :2] += 10 * np.column_stack([np.cos(angle), np.sin(angle)])
-        return points
-
-    return kernel(draw(size, 0, 4.5)), draw(n, 0, 0.9), draw(n, 3.6, 4.5)
+    parts = (size, 0, 4.5), (n, 0, 0.9), (n, 3.6, 4.5)
+    samples, X, Y = (horseshoe(count, dim, low, high, rng) for count, low, high in parts)
+    return partial(ota.fit_geometry, samples), X, Y
 
 
 def box(n: int) -> Problem:
@@ -67,11 +69,6 @@ def blood(data: Path) -> list[np.ndarray]:
 
 
 def embryoid(data: Path) -> list[np.ndarray]:
-    """The cells of each time."""
-    return _by_time(data / "eb.csv", [f"w{k}" for k in range(1, 6)])
-
-
-def embryoid_in_full(data: Path) -> list[np.ndarray]:
     """The cells of each time."""
     return _by_time(data / "eb_full.csv", [f"x{k}" for k in range(1, 6)])
 

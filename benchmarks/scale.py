@@ -23,7 +23,7 @@ def ring() -> None:
 
 def blood(data: Path) -> None:
     X, _, Y = problems.blood(data)
-    problem = problems.kernel(np.vstack([X, Y]), 0.1, 1.0), X, Y
+    problem = problems.kernel(np.vstack([X, Y]), 1.0, 0.1), X, Y
     exact = _beside_pot("blood", problem, {})
     for options in ({"unbalanced": 10.0}, {"reg": 3e-5}):
         run = timed(problem, **options)
@@ -35,14 +35,16 @@ def blood(data: Path) -> None:
 
 
 def embryoid(data: Path) -> None:
-    X, _, Y, *later = problems.embryoid_in_full(data)
-    problem = problems.kernel(np.vstack([X, Y, *later])), X, Y
+    X, _, Y, *later = problems.embryoid(data)
+    problem = partial(ota.fit_geometry, np.vstack([X, Y, *later])), X, Y
     _beside_pot("embryoid body", problem, EUCLIDEAN, LOOSE, {})
 
 
 def cite(data: Path) -> None:
     X, _, Y, last = problems.cite(data)
-    _beside_pot("CITE", (problems.kernel(np.vstack([X, Y, last])), X, Y), EUCLIDEAN, LOOSE)
+    _beside_pot(
+        "CITE", (partial(ota.fit_geometry, np.vstack([X, Y, last])), X, Y), EUCLIDEAN, LOOSE
+    )
 
 
 def against_all_pairs() -> None:

@@ -50,11 +50,11 @@ def read(path: FileName) -> tuple[str, Record]:
     """The kind of result in the file, and its record."""
     name = repr(os.fspath(path))
     with Path(path).open("rb") as file:
-        if file.read(2) != b"PK":
+        if not b"PK".startswith(file.read(2)):  # how a zip file begins
             raise ValueError(f"{name} is not a file saved by ot_action: it is not an .npz.")
         file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as archive:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = _header(archive)
                 is_known = header is not None and header.get("version") == VERSION
                 arrays = {key: archive[key] for key in archive if is_known and key != HEADER}

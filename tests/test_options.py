@@ -15,6 +15,7 @@ from ot_action.paper.shooting import single_shooting
 RNG = np.random.default_rng(0)
 CLOUDS = [ring_cloud(angle, 8, RNG, 0.05) for angle in (0, 1, 2)]
 X, Y = CLOUDS[:2]
+TABLE = np.vstack(CLOUDS), np.arange(3).repeat(8)
 LINE = ota.DensityLagrangian(ota.Gaussian([0], 1))
 
 
@@ -33,6 +34,8 @@ CALLS = {
     "cluster": partial(ota.cluster, RING, CLOUDS, 2),
     "penalized cluster": partial(ota.cluster, RING, CLOUDS, 2, method="penalized"),
     "barycenter": partial(ota.barycenter, RING, CLOUDS),
+    "fit_geometry": partial(ota.fit_geometry, *TABLE),
+    "time_course": lambda **options: ota.time_course(*TABLE, RING, **options).at(0.5, smooth=True),
 }
 
 

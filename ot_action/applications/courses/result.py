@@ -27,7 +27,7 @@ from ot_action.transports.result import Transport
 Value = TypeVar("Value")
 Interval = tuple[Any, Any]
 
-STRAIGHT_OPTIONS = {"pairing": "euclidean", "reg": None, "unbalanced": None, "normalize": True}
+STRAIGHT_OPTIONS = {"reg": None, "unbalanced": None, "normalize": True}
 
 
 class TimeCourse:
@@ -250,7 +250,10 @@ class TimeCourse:
         if stage not in self._solved:
             X, (Y, b) = self._seen.cloud(stage).points, self._seen.cloud(stage + 1)
             a = self._seen.grown(stage, relative=self._options["normalize"])
-            self._solved[stage] = transport(self.L, X, Y, a, b, **self._options)
+            options = self._options
+            if self.L._flat and not (options["reg"] or options["unbalanced"]):
+                options = options | {"pairing": "euclidean"}  # the same, but tighter than `tol`
+            self._solved[stage] = transport(self.L, X, Y, a, b, **options)
         return self._solved[stage]
 
     def _plan(self, stage: int) -> csr_array:

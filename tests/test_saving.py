@@ -1,0 +1,228 @@
+"""Saved results come back whole, and a bad file is refused."""
+
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import REFERENCE, RING, ring_cloud
+
+import ot_action as ota
+from ot_action.geodesics.solver import Solver
+
+RNG = np.random.default_rng(0)
+X, Y = ring_cloud(0, 4, RNG), ring_cloud(1, 6, RNG)
+SAMPLES = ota.Ring(0.1).sample(200, 0)
+OWN = {
+    "ring": RING,
+    "arc": ota.DensityLagrangian(ota.Ring(0.2, 1.1, arc=(-1, 2)), 0.5),
+    "Gaussian": ota.DensityLagrangian(ota.Gaussian([1, 0], [[2, 1], [1, 3]]), floor=0.01),
+    "mixture": ota.DensityLagrangian(ota.GaussianMixture(X, [1, 2, 3, 4], [1, 0, 2, 3])),
+    "shared": ota.DensityLagrangian(ota.GaussianMixture(X, 0.5), ceiling=0.1),
+    "fitted": ota.fit_geometry(SAMPLES, weights=RNG.random(200)),
+}
+USERS = {
+    "density": ota.DensityLagrangian(ota.Density(lambda w: -(w**2).sum(-1), 2)),
+    "metric": ota.MetricLagrangian(lambda w: np.exp(w[..., 0, None, None]) * np.eye(2), 2),
+    "function": ota.Lagrangian(lambda v, w: (v**2).sum(-1) + w[..., 0], 2),
+}
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "result.npz"
+
+
+def contents(result):
+    paths = result.paths
+    scalars = [result.cost, result.converged, result.gap, result.gap_proved, result.n_geodesics]
+    return [
+        *(scalars, result.plan.toarray(), result.matching, result.grad_x, result.grad_y),
+        *(paths.cost, paths.error, paths.converged, paths.order),
+        *(result.interpolate(0.3, by)[0] for by in ("time", "arclength")),
+    ]
+
+
+def assert_same(found, expected):
+    for one, other in zip(contents(found), contents(expected), strict=True):
+        assert np.allclose(one, other, rtol=1e-12, atol=1e-14)
+
+
+def rewrite(file, header=None, **arrays):
+    with np.load(file) as archive:
+        old = dict(archive)
+    old["header"] = json.dumps(json.loads(str(old["header"])) | (header or {}))
+    np.savez(file, **{key: value for key, value in (old | arrays).items() if value is not None})
+
+
+@pytest.mark.parametrize("name", OWN)
+def test_a_transport_comes_back_whole_with_its_geometry(name, file, monkeypatch):
+    result = ota.transport(OWN[name], X, Y, [0, 1, 2, 3])
+    result.save(file)
+    with monkeypatch.context() as patch:
+        patch.delattr(Solver, "_solve")
+        loaded = ota.load(file)
+        assert_same(loaded, result)
+    new = np.vstack([X, X + 0.05])
+    assert np.allclose(loaded.map(new), result.map(new))
+    assert repr(loaded._problem.L) == repr(OWN[name])
+    assert np.allclose(loaded._problem.L(Y, Y), OWN[name](Y, Y), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options", [{"reg": 0.1}, {"unbalanced": 1, "pairing": "euclidean", "max_memory": np.inf}]
+)
+def test_options_and_column_names_are_kept(options, file):
+    frames = (pd.DataFrame(cloud, columns=["east", 7]) for cloud in (X, Y))
+    result = ota.transport(RING, *frames, n_jobs=np.int64(1), **options)
+    result.save(str(file))
+    assert_same(ota.load(str(file)), result)
+    swapped = pd.DataFrame(X[:, ::-1] + 0.05, columns=[7, "east"])
+    assert np.array_equal(ota.load(file).map(swapped), result.map(X + 0.05))
+
+
+@pytest.mark.parametrize("name", USERS)
+def test_a_users_function_is_needed_only_to_solve_more(name, file):
+    result = ota.transport(USERS[name], X, Y)
+    result.save(file)
+    ota.load(file).save(file)
+    assert_same(ota.load(file), result)
+    with pytest.raises(ValueError, match=r"load\(path, L=L\)"):
+        ota.load(file).map(X)
+    assert np.array_equal(ota.load(file, L=USERS[name]).map(X + 0.05), result.map(X + 0.05))
+    for wrong in (RING, ota.DensityLagrangian(ota.Gaussian([0], 1))):
+        with pytest.raises(ValueError, match="not the Lagrangian"):
+            ota.load(file, L=wrong)
+
+
+def test_an_empty_plan_and_a_miss_are_kept_as_they_are(file):
+    ota.transport(RING, X, Y, unbalanced=1e-9).save(file)
+    assert ota.load(file).plan.nnz == 0
+    with pytest.warns(ota.ConvergenceWarning):
+        ota.transport(RING, X[:1], Y[:1], tol=1e-16).save(file)
+    assert not ota.load(file).converged
+
+
+@pytest.mark.parametrize("unit", [1, 1e80])
+def test_a_time_course_comes_back_whole(unit, file):
+    points = unit * np.vstack([ring_cloud(day, 12, np.random.default_rng(day)) for day in range(3)])
+    times = pd.Categorical(np.repeat(["dawn", "noon", "dusk"], 12), ["dawn", "noon", "dusk"])
+    course = ota.time_course(points, times, growth=np.linspace(1, 2, 36))
+    course.save(file)
+    loaded, labels = ota.load(file), np.arange(36) % 2
+    assert (repr(loaded), repr(loaded.L)) == (repr(course), repr(course.L))
+    assert loaded.L.reason == course.L.reason
+    for interval, result in course.transports.items():
+        assert_same(loaded.transports[interval], result)
+    for ask in (
+        lambda c: np.column_stack(c.at(0.4, smooth=True)),
+        lambda c: c.transitions(labels, "dawn", "dusk"),
+        lambda c: c.validate(),
+    ):
+        assert np.allclose(ask(loaded), ask(course))
+
+
+def test_the_file_of_format_1_still_opens():
+    """See the README beside it. The file must never be written again."""
+    course = ota.load(REFERENCE / "course_format_1.npz")
+    assert list(course.couplings) == [("day 0", "day 2"), ("day 2", "day 3")]
+    assert (course.L.density.bandwidth, course.L.alpha) == (0.3, 1.5)
+    assert (course.L.floor, course.L.ceiling) == (1e-4, 0.5)
+    assert np.allclose(course.push([1, 0], "day 0", "day 2").sum(), 1.6)
+    X, Y = course.at(0)[0], course.at(2)[0]
+    stored, fresh = course.transports["day 0", "day 2"], ota.transport(course.L, X, Y, [4, 1])
+    assert stored.converged
+    assert stored.cost == pytest.approx(fresh.cost, rel=1e-5)
+    for one, other in zip(contents(stored)[1:6], contents(fresh)[1:6], strict=True):
+        assert np.allclose(one, other, rtol=1e-3)
+    for by in ("time", "arclength"):
+        assert np.allclose(stored.interpolate(0.3, by)[0], fresh.interpolate(0.3, by)[0], atol=1e-3)
+    assert np.allclose(stored.map(pd.DataFrame({"y": X[:, 1], "x": X[:, 0]})), Y[stored.matching])
+
+
+def test_the_file_is_a_plain_npz_under_the_name_given(tmp_path):
+    ota.transport(RING, X, Y).save(tmp_path / "plan.dat")
+    assert [path.name for path in tmp_path.iterdir()] == ["plan.dat"]
+    with np.load(tmp_path / "plan.dat", allow_pickle=False) as archive:
+        assert all(archive[key].dtype.kind in "fibU" for key in archive)
+        assert json.loads(str(archive["header"]))["version"] == 1
+
+
+@pytest.mark.parametrize("fault", [OSError, KeyboardInterrupt])
+def test_a_failed_save_leaves_the_old_file_alone(fault, file, monkeypatch):
+    def half_write(stream, **_):
+        stream.write(b"PK")
+        raise fault
+
+    ota.transport(RING, X, Y).save(file)
+    before = file.read_bytes()
+    monkeypatch.setattr(np, "savez_compressed", half_write)
+    with pytest.raises(fault):
+        ota.transport(RING, Y, X).save(file)
+    assert list(file.parent.iterdir()) == [file]
+    assert file.read_bytes() == before
+
+
+def test_a_missing_folder_is_refused_before_anything_is_solved(tmp_path):
+    course = ota.time_course(np.vstack([X, Y]), [0] * 4 + [1] * 6, RING)
+    with pytest.raises(FileNotFoundError, match="existing folder"):
+        course.save(tmp_path / "nowhere" / "course.npz")
+    assert "0 of 1" in repr(course)
+    with pytest.raises(FileNotFoundError):
+        ota.load(tmp_path / "course.npz")
+
+
+def test_a_truncated_file_is_refused_and_a_flipped_byte_never_changes_the_result(file):
+    result = ota.transport(RING, X, Y)
+    result.save(file)
+    whole = file.read_bytes()
+    for size in np.linspace(0, len(whole) - 1, 30).astype(int):
+        file.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="truncated"):
+            ota.load(file)
+    refusals = []
+    for place in range(0, len(whole), 29):
+        file.write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
+        try:
+            loaded = ota.load(file)
+        except ValueError as error:
+            refusals.append(str(error))
+        else:
+            assert_same(loaded, result)
+    assert refusals
+    assert all("result.npz" in message for message in refusals)
+
+
+def test_a_foreign_file_is_refused_without_unpickling_it(file):
+    def other_zip():
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.writestr("header", "hello")
+
+    for write in (
+        lambda: file.write_text("day,x\n0,1\n"),
+        lambda: np.savez(file, plan=np.eye(2)),
+        lambda: np.savez(file, header=np.array([print], dtype=object)),
+        lambda: np.savez(file, header='{"format": "other", "version": 1}'),
+        other_zip,
+    ):
+        write()
+        with pytest.raises(ValueError, match="not a file saved by ot_action"):
+            ota.load(file)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"header": {"version": 2}}, "version 2, from a newer ot_action"),
+        ({"header": {"kind": "Cake"}}, "damaged"),
+        ({"potentials": None}, "damaged: it has no 'potentials'"),
+        ({"paths.first": np.arange(10) * 1000}, "damaged: its paths do not fit"),
+        ({"plan.target": np.full(9, 1000)}, "damaged"),
+    ],
+)
+def test_a_newer_or_altered_file_is_refused(change, message, file):
+    ota.transport(RING, X, Y).save(file)
+    rewrite(file, **change)
+    with pytest.raises(ValueError, match=message):
+        ota.load(file)
