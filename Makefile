@@ -8,17 +8,20 @@ NB ?=
 STEM = $(basename $(notdir $(NB)))
 
 # The tests that need neither the book's tools nor a build.
-PACKAGE_TESTS = --ignore tests/book --ignore tests/browser --ignore tests/test_packaging.py
+PACKAGE_TESTS = --ignore tests/book --ignore tests/browser --ignore tests/optional --ignore tests/test_packaging.py
 
 # A second environment, with the oldest versions that pyproject.toml allows.
 MINIMUM = _build/minimum
 OLDEST = import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(r.replace(">=", "==") for r in p["dependencies"] + p["optional-dependencies"]["plot"]))
 
+# A third, for CellRank, whose many dependencies nothing else needs.
+CELLRANK = _build/cellrank
+
 # The tested versions may have no wheels for a newer Python, which then gets the latest releases.
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 14)))')
 
-.PHONY: book test check test-minimum lab refresh page screenshots lint pytest nbval test-browser picture bench setup constraints clean
+.PHONY: book test check test-minimum test-cellrank lab refresh page screenshots lint pytest nbval test-browser picture bench setup constraints clean
 
 # A failed build is forgotten, or the next one would skip the page and its warning.
 book: $(VENV)/.book-installed
@@ -31,6 +34,9 @@ check: lint
 
 test-minimum: $(MINIMUM)/.installed
 	$(MINIMUM)/bin/pytest -q $(PACKAGE_TESTS) $(ARGS)
+
+test-cellrank: $(CELLRANK)/.installed
+	$(CELLRANK)/bin/pytest -q -m cellrank tests/optional $(ARGS)
 
 lab: $(VENV)/.book-installed
 	$(BIN)/python -m booktools.lab $(ARGS)
@@ -93,4 +99,9 @@ $(VENV)/.test-installed: pyproject.toml constraints.txt | $(BIN)/python
 $(MINIMUM)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(MINIMUM)
 	$(MINIMUM)/bin/python -m pip install --quiet $$($(PYTHON) -c '$(OLDEST)') --editable '.[pytest]'
+	@touch $@
+
+$(CELLRANK)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(CELLRANK)
+	$(CELLRANK)/bin/python -m pip install --quiet cellrank pytest --editable .
 	@touch $@

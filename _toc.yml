@@ -17,6 +17,7 @@ parts:
     chapters:
       - file: book/barycenters
       - file: book/own_data
+      - file: book/time_courses
       - file: book/case_study
   - caption: Manual
     chapters:

@@ -59,8 +59,8 @@ def _predictions(days: Days, t: int, *, ingredients: bool) -> Iterator[tuple[str
     yield "time_course", course.at(t)
     if ingredients:
         yield "  smooth", course.at(t, smooth=True)
-        yield "  with Euclidean pairs", ota.time_course(*table, course.L, pairing="euclidean").at(t)
+        yield "  with the action's pairs", ota.time_course(*table, course.L, pairing="action").at(t)
         ridge = ota.DensityLagrangian(course.L.density, floor="auto")
-        yield "  with no ceiling", ota.time_course(*table, ridge).at(t)
+        yield "  with no ceiling", ota.time_course(*table, ridge, pairing="euclidean").at(t)
         flat = ota.DensityLagrangian(course.L.density, alpha=0)
         yield "straight lines, smooth", ota.time_course(*table, flat).at(t, smooth=True)

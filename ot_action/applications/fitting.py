@@ -14,6 +14,7 @@ from ot_action.applications._timeline import Timeline, as_timeline
 from ot_action.applications.table import Table
 from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.survey import Survey, survey
+from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.transports._quiet import Quiet
 
@@ -93,15 +94,21 @@ def fit_to(
     candidates = _candidates(density, found, depth)
     choice = RIDGE if depth > threshold else PLATEAU
     lines = [
-        f"Across the data, log density falls by {depth:.1f}.",
-        f"A hole needs {threshold:.1f}, so the rule gives the {choice}.",
+        f"Chords dip by {depth:.1f} in log density.",
+        f"A hole needs a dip of {threshold:.1f}.",
+        f"So the rule gives: {choice}.",
     ]
     if timeline is not None and len(timeline.times) > 2:
         scores = _scores(candidates, timeline, tol, n_jobs)
         choice = _checked(choice, scores)
-        lines += ["Mean distance to inner times, left out:", repr(scores), f"Chosen: {choice}."]
+        lines += ["Distance to inner times, left out:", repr(scores), f"Chosen: {choice}."]
     candidates[choice]._reason = "\n".join(lines)
     return candidates[choice]
+
+
+def is_plateau(L: BaseLagrangian) -> bool:
+    """Whether `fit_geometry` made it, and gave it a ceiling."""
+    return isinstance(L, DensityLagrangian) and bool(L.reason and L.ceiling)
 
 
 def _candidates(

@@ -65,9 +65,12 @@ def warn_of_dominant_endpoints(
     """
     if not isinstance(L, DensityLagrangian) or not 0 < (total := mass @ cost) < np.inf:
         return
+    is_fitted = bool(L.reason and L.floor)
+    # A fitted floor was not the user's answer to an outlier, so it must not hide one.
+    judge = _floorless(L) if is_fitted else L
     suspects, blamed = [], np.zeros(len(mass), dtype=bool)
     for name, (points, rows) in clouds.items():
-        found = _depths(L, points)
+        found = _depths(judge, points)
         carried, spent = (totals(rows, values, len(points)) for values in (mass, mass * cost))
         remote = (found.depth > REMOTE) & (carried > 0)
         named = remote & ((found.depth > STRAY) | found.moated)
@@ -77,7 +80,7 @@ def warn_of_dominant_endpoints(
             suspects += _suspects(name, found, np.flatnonzero(named))
     share = mass[blamed] @ cost[blamed] / total
     if suspects and share > 0.5:
-        _warn(suspects, f"such points make {share:.0%} of the cost")
+        _warn(suspects, f"such points make {share:.0%} of the cost", offers_floor=not is_fitted)
 
 
 def edge_of(L: DensityLagrangian) -> float:
@@ -86,6 +89,12 @@ def edge_of(L: DensityLagrangian) -> float:
         drawn = None if L._flat else survey_of_draws(L.density)
         L._cache["edge"] = -np.inf if drawn is None else _edge_among(L, drawn.levels)
     return L._cache["edge"]
+
+
+def _floorless(L: DensityLagrangian) -> DensityLagrangian:
+    if "floorless" not in L._cache:
+        L._cache["floorless"] = DensityLagrangian(L.density, L.alpha)
+    return L._cache["floorless"]
 
 
 def _depths(L: DensityLagrangian, points: Array) -> Depths:
@@ -143,17 +152,17 @@ def _suspects(name: str, found: Depths, rows: Indices) -> list[Suspect]:
     return [Suspect(found.depth[row], found.edge[row], f"{row} of {name}") for row in rows]
 
 
-def _warn(suspects: list[Suspect], effect: str) -> None:
+def _warn(suspects: list[Suspect], effect: str, *, offers_floor: bool = True) -> None:
     worst, *others = sorted(suspects, key=lambda suspect: -suspect.depth)
     labels = [f"row {other.label}" for other in others[: LISTED - 1]]
     if len(others) > len(labels):
         labels.append(f"and {len(others) - len(labels)} more")
     also = f" Also far outside: {', '.join(labels)}." if others else ""
     floor = math.exp(max(suspect.edge for suspect in suspects)) / FAINT
+    offer = f", or set a density floor: DensityLagrangian(..., floor={floor:.1e})"
     warn(
         f"Row {worst.label} lies far outside the background, where the density falls to "
         f"10^{-worst.depth / math.log(10):.0f} of that at the edge of the data, and {effect}."
-        f"{also} Drop such rows, or set a density floor: "
-        f"DensityLagrangian(..., floor={floor:.1e}).",
+        f"{also} Drop such rows{offer if offers_floor else ''}.",
         OutlierWarning,
     )

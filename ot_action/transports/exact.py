@@ -107,7 +107,9 @@ def transport(
     array([1., 1.])
     """
     check_lagrangian(L)
-    softness = check_options(pairing, reg, unbalanced, normalize, tol, max_memory)
+    if not (isinstance(pairing, str) and pairing in PAIRINGS):
+        raise ValueError(f"pairing is {pairing!r}; pass 'action' or 'euclidean'.")
+    softness = check_options(reg, unbalanced, normalize, tol, max_memory)
     columns = columns_for(L, X, Y)
     source, target = endpoints(L, X, "X", columns), endpoints(L, Y, "Y", columns)
     supply, demand = as_weights(a, "a", len(source)), as_weights(b, "b", len(target))
@@ -129,12 +131,8 @@ def transport(
     return result
 
 
-def check_options(
-    pairing: Any, reg: Any, unbalanced: Any, normalize: Any, tol: Any, max_memory: Any
-) -> Softness:
-    """Refuse a bad option of `transport`, before any work is done."""
-    if not (isinstance(pairing, str) and pairing in PAIRINGS):
-        raise ValueError(f"pairing is {pairing!r}; pass 'action' or 'euclidean'.")
+def check_options(reg: Any, unbalanced: Any, normalize: Any, tol: Any, max_memory: Any) -> Softness:
+    """Refuse a bad one before any work is done."""
     if not isinstance(normalize, bool | np.bool_):
         raise TypeError(f"normalize must be True or False, not {normalize!r}.")
     as_tolerance(tol)

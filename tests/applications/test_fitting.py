@@ -127,6 +127,16 @@ def test_scattered_outliers_neither_change_the_choice_nor_overflow(share):
     assert ota.geodesic(L, [1, 0], strays[0], tol=1e-3).cost < 1e7
 
 
+@pytest.mark.parametrize("is_in_background", [False, True])
+def test_the_fitted_floor_does_not_hide_an_outlier_that_makes_most_of_the_cost(is_in_background):
+    first, *_, last = days = days_on_a_horseshoe(2, 40)
+    corrupt = first.copy()
+    corrupt[7] = -100
+    L = ota.fit_geometry(np.vstack([corrupt if is_in_background else first, *days[1:]]))
+    with pytest.warns(ota.OutlierWarning, match=r"Row 7 of X.* Drop such rows\.$"):
+        assert ota.transport(L, corrupt, last, tol=1e-3).converged
+
+
 @pytest.mark.parametrize(
     "points",
     [

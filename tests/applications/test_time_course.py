@@ -115,6 +115,20 @@ def test_an_interval_is_solved_on_first_use_and_once(monkeypatch):
     assert [(o["reg"], o["pairing"], o["tol"]) for o in calls] == [(0.5, "euclidean", 1e-3)]
 
 
+def test_only_an_exact_plan_under_a_fitted_plateau_is_paired_by_distance(monkeypatch):
+    monkeypatch.setattr(result, "transport", lambda *_, pairing, **__: pairing)
+    blob = np.random.default_rng(0).normal(size=(200, 2))
+    plateau, ridge = ota.fit_geometry(blob), ota.fit_geometry(horseshoe_table()[0])
+    own = ota.DensityLagrangian(plateau.density, ceiling="auto")
+
+    def pairing(L, **options):
+        return ota.time_course(blob, np.arange(200) % 2, L, **options).transports[0, 1]
+
+    assert pairing(None) == pairing(plateau) == "euclidean"
+    assert pairing(ridge) == pairing(own) == "action"
+    assert pairing(plateau, reg=1) == pairing(plateau, pairing="action") == "action"
+
+
 def test_push_and_pull_chain_the_plans():
     points, times = random_table()
     course = ota.time_course(points, times, FLAT)

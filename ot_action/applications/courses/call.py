@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import MAX_MEMORY, as_floats, as_points, columns_of
+from ot_action._checks import MAX_MEMORY, as_floats, as_points, check_choice, columns_of
 from ot_action._parallel import working
 from ot_action._progress import shows_progress
 from ot_action.applications._timeline import as_timeline
@@ -15,6 +15,8 @@ from ot_action.applications.courses.result import TimeCourse
 from ot_action.geodesics.pairs import columns_for, endpoints
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.transports.exact import check_options
+
+Pairing = Literal["auto", "action", "euclidean"]
 
 
 @shows_progress
@@ -25,7 +27,7 @@ def time_course(
     *,
     growth: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    pairing: Literal["action", "euclidean"] = "action",
+    pairing: Pairing = "auto",
     reg: float | None = None,
     unbalanced: float | None = None,
     normalize: bool = True,
@@ -49,7 +51,10 @@ def time_course(
         leaves no descendants. It scales the sources of each interval.
     weights : array_like, shape (n,), optional
         Non-negative, and normalised within each time. Equal by default.
-    pairing, reg, unbalanced, normalize, tol, n_jobs, max_memory
+    pairing : {"auto", "action", "euclidean"}
+        As in `transport`. ``"auto"`` is ``"action"``, except for exact plans under a plateau from
+        `fit_geometry`. With no hole to go round, Euclidean pairs predict as well, and far sooner.
+    reg, unbalanced, normalize, tol, n_jobs, max_memory
         As in `transport`. With ``normalize=False`` the grown sources keep their total, which
         otherwise is scaled to 1.
 
@@ -85,7 +90,8 @@ def time_course(
         if not (seen.growth * seen.weights)[timeline.rows(stage)].any():
             raise ValueError(f"growth is zero for all of time {name!r}, which leaves no sources.")
 
-    softness = check_options(pairing, reg, unbalanced, normalize, tol, max_memory)
+    check_choice(pairing, "pairing", Pairing)
+    softness = check_options(reg, unbalanced, normalize, tol, max_memory)
     options: dict[str, Any] = {
         "pairing": pairing,
         "reg": softness.reg,

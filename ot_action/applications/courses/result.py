@@ -17,6 +17,7 @@ from ot_action.applications._labels import as_labels
 from ot_action.applications._scores import Cloud, score
 from ot_action.applications.courses._observations import Observations
 from ot_action.applications.courses._smoothing import beyond, spline_offsets
+from ot_action.applications.fitting import is_plateau
 from ot_action.applications.table import Table
 from ot_action.lagrangians._stored import lagrangian_record
 from ot_action.lagrangians.base import BaseLagrangian
@@ -250,11 +251,18 @@ class TimeCourse:
         if stage not in self._solved:
             X, (Y, b) = self._seen.cloud(stage).points, self._seen.cloud(stage + 1)
             a = self._seen.grown(stage, relative=self._options["normalize"])
-            options = self._options
-            if self.L._flat and not (options["reg"] or options["unbalanced"]):
-                options = options | {"pairing": "euclidean"}  # the same, but tighter than `tol`
+            options = self._options | {"pairing": self._pairing()}
             self._solved[stage] = transport(self.L, X, Y, a, b, **options)
         return self._solved[stage]
+
+    def _pairing(self) -> str:
+        asked = self._options["pairing"]
+        is_exact = not (self._options["reg"] or self._options["unbalanced"])
+        if is_exact and self.L._flat:  # either gives the same plan, and this is tighter than `tol`
+            return "euclidean"
+        if asked == "auto":  # `reg` and `unbalanced` must stay in the units of the cost
+            return "euclidean" if is_exact and is_plateau(self.L) else "action"
+        return asked
 
     def _plan(self, stage: int) -> csr_array:
         self._transport(stage)._require_mass()
