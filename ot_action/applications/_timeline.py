@@ -14,14 +14,14 @@ NEAR = 1e-7  # relative: a time that went through single precision is still that
 
 
 class Timeline(NamedTuple):
-    """The observed times in order. A *stage* is the index of one."""
+    """The observed times in order. A *snapshot* is the index of one."""
 
     names: tuple[Any, ...]  # as the user gave them
     times: Array
-    stage: Indices  # of each row
+    snapshot: Indices  # of each row
 
-    def rows(self, stage: int) -> Indices:
-        return np.flatnonzero(self.stage == stage)
+    def rows(self, snapshot: int) -> Indices:
+        return np.flatnonzero(self.snapshot == snapshot)
 
     def time_of(self, t: Any, name: str) -> float:
         """The number for an observed time's name, or a number within the course."""
@@ -43,7 +43,7 @@ class Timeline(NamedTuple):
             )
         return float(number)
 
-    def stage_of(self, t: Any, name: str) -> int:
+    def snapshot_of(self, t: Any, name: str) -> int:
         """For an observed time."""
         found = np.flatnonzero(self.times == self.time_of(t, name))
         if len(found) == 0:
@@ -51,18 +51,21 @@ class Timeline(NamedTuple):
         return int(found[0])
 
     def share(self, before: int, t: float, after: int) -> float:
-        """How far `t` is on the way from one stage to another."""
+        """How far `t` is on the way from one snapshot to another."""
         return float((t - self.times[before]) / (self.times[after] - self.times[before]))
 
-    def without(self, stage: int) -> "Timeline":
-        """For the rows of all other stages."""
-        rest, names = self.stage[self.stage != stage], self.names[:stage] + self.names[stage + 1 :]
-        return Timeline(names, np.delete(self.times, stage), rest - (rest > stage))
+    def without(self, snapshot: int) -> "Timeline":
+        """For the rows of all other snapshots."""
+        rest, names = (
+            self.snapshot[self.snapshot != snapshot],
+            self.names[:snapshot] + self.names[snapshot + 1 :],
+        )
+        return Timeline(names, np.delete(self.times, snapshot), rest - (rest > snapshot))
 
     def masses(self, weights: Any) -> Array:
         """Checked weights for all the rows, some of which are positive at each time."""
-        masses = as_weights(weights, "weights", len(self.stage))
-        if len(empty := np.flatnonzero(np.bincount(self.stage, masses) == 0)):
+        masses = as_weights(weights, "weights", len(self.snapshot))
+        if len(empty := np.flatnonzero(np.bincount(self.snapshot, masses) == 0)):
             raise ValueError(f"weights are all zero at time {self.names[empty[0]]!r}.")
         return masses
 

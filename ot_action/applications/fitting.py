@@ -141,21 +141,21 @@ def _scores(
     density = candidates[RIDGE].density
     assert isinstance(density, KernelDensity)
     masses, inner = timeline.masses(density.weights), len(timeline.times) - 2
-    stages = np.linspace(1, inner, min(FOLDS, inner)).round().astype(int)
+    snapshots = np.linspace(1, inner, min(FOLDS, inner)).round().astype(int)
 
-    def cloud(stage: int, most: int) -> Cloud:
-        rows = timeline.rows(stage)
+    def cloud(snapshot: int, most: int) -> Cloud:
+        rows = timeline.rows(snapshot)
         return Cloud(density.means[rows], masses[rows]).thinned(most)
 
     total: Array = np.zeros((len(candidates), 2))
-    for stage in stages:
-        (X, a), (Y, b) = cloud(stage - 1, MOVED), cloud(stage + 1, MOVED)
-        share = timeline.share(stage - 1, timeline.times[stage], stage + 1)
-        background = density._among(timeline.stage != stage)
+    for snapshot in snapshots:
+        (X, a), (Y, b) = cloud(snapshot - 1, MOVED), cloud(snapshot + 1, MOVED)
+        share = timeline.share(snapshot - 1, timeline.times[snapshot], snapshot + 1)
+        background = density._among(timeline.snapshot != snapshot)
         # The same pairs for all: that is quick, and leaves only the paths to differ.
         pairs = Quiet(candidates[STRAIGHT], tol, n_jobs).transport(X, Y, a, b).plan.tocoo()
         for row, L in enumerate(candidates.values()):
             paths = Quiet(L._over(background), tol, n_jobs).geodesic(X[pairs.row], Y[pairs.col])
             predicted = Cloud(paths.path(share, "arclength"), pairs.data)
-            total[row] += score(predicted, cloud(stage, SCORED), MAX_MEMORY)
-    return Table(total / len(stages), tuple(candidates), ("w1", "energy"))
+            total[row] += score(predicted, cloud(snapshot, SCORED), MAX_MEMORY)
+    return Table(total / len(snapshots), tuple(candidates), ("w1", "energy"))

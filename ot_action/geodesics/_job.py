@@ -92,7 +92,11 @@ class Job:
                 combined, own, _ = self._refine(more, x, y)
                 found, pair = found.extend(combined), np.append(pair, own)
         best = self._share(found.best(pair, self.tol), x, y)
-        return best if routes.ceiling is None else best.under(routes.ceiling, Status.UNRESOLVED)
+        return (
+            best
+            if routes.upper_bound is None
+            else best.under(routes.upper_bound, Status.UNRESOLVED)
+        )
 
     def _share(self, best: Refined, x: Array, y: Array) -> Refined:
         """Let each pair take a neighbour's route if that is cheaper by more than `tol`."""

@@ -74,7 +74,7 @@ def staircase(a: Array, b: Array, rows: Indices, columns: Indices) -> Indices:
     return rows[down.cumsum()] * len(b) + columns[np.append(0, (~down[1:]).cumsum())]
 
 
-def useful_ceiling(plan_costs: Array, n_points: int) -> float:
+def useful_bound(plan_costs: Array, n_points: int) -> float:
     """A cost that no better plan can use: a cycle through all points cannot repay it.
 
     Cutting costs off there spares the simplex the huge entries that swamp its precision.
@@ -85,15 +85,15 @@ def useful_ceiling(plan_costs: Array, n_points: int) -> float:
 def dense_plan(matrix: Array, a: Array, b: Array) -> Plan:
     """The optimal plan, with a gap proved by the duals."""
     cost, barred = matrix - min(matrix.min(), 0), np.isinf(matrix)
-    cost[barred] = useful_ceiling(np.append(cost[~barred], TINY), len(a) + len(b))
+    cost[barred] = useful_bound(np.append(cost[~barred], TINY), len(a) + len(b))
     while True:
         i, j, mass, _, v = simplex(cost, a, b)
-        ceiling = useful_ceiling(cost[i, j], len(a) + len(b))
-        if not 0 < WORTH_CUTTING * ceiling < cost.max():
+        upper_bound = useful_bound(cost[i, j], len(a) + len(b))
+        if not 0 < WORTH_CUTTING * upper_bound < cost.max():
             break
-        np.minimum(cost, ceiling, out=cost)
+        np.minimum(cost, upper_bound, out=cost)
     cost -= v
-    gap = float(mass @ (cost[i, j] - cost.min(axis=1)[i])) if ceiling else 0.0
+    gap = float(mass @ (cost[i, j] - cost.min(axis=1)[i])) if upper_bound else 0.0
     return Plan(i, j, mass, matrix[i, j], v, gap)
 
 

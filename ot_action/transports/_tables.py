@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
 from ot_action._arrays import TINY, Array, Indices, Mask, offsets
-from ot_action.transports._simplex import Plan, dense_plan, simplex, staircase, useful_ceiling
+from ot_action.transports._simplex import Plan, dense_plan, simplex, staircase, useful_bound
 
 Values = NDArray[Any]  # one for each pair of a table, laid out as its `cost`
 ROWS, COLUMNS = 0, 1
@@ -114,8 +114,8 @@ class Listed(Table):
             np.append(self.cost[inside], np.full(len(spare), np.inf)),
         )
         above = cost - cost.min(initial=0)
-        ceiling = useful_ceiling(np.append(above[above < np.inf], TINY), n + m)
-        arcs = coo_array((np.minimum(above, ceiling), np.divmod(keys, m)), shape=(n, m))
+        upper_bound = useful_bound(np.append(above[above < np.inf], TINY), n + m)
+        arcs = coo_array((np.minimum(above, upper_bound), np.divmod(keys, m)), shape=(n, m))
         i, j, mass, _, v = simplex(arcs, a, b)
         order = np.argsort(keys)
         return Plan(i, j, mass, cost[order[np.searchsorted(keys, i * m + j, sorter=order)]], v, 0.0)

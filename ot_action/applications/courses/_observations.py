@@ -28,21 +28,21 @@ class Observations(NamedTuple):
     weights: Array
     growth: Array
 
-    def cloud(self, stage: int) -> Cloud:
-        rows = self.timeline.rows(stage)
+    def cloud(self, snapshot: int) -> Cloud:
+        rows = self.timeline.rows(snapshot)
         return Cloud(self.points[rows], self.weights[rows] / self.weights[rows].sum())
 
-    def grown(self, stage: int, *, relative: bool) -> Array:
+    def grown(self, snapshot: int, *, relative: bool) -> Array:
         """That time's masses by the next; up to a factor if `relative`, which cannot overflow."""
-        rates, weights = self.growth[self.timeline.rows(stage)], self.cloud(stage).weights
+        rates, weights = self.growth[self.timeline.rows(snapshot)], self.cloud(snapshot).weights
         rates = np.where(weights > 0, rates, 0)
         with np.errstate(over="ignore"):
-            span = np.diff(self.timeline.times)[stage]
+            span = np.diff(self.timeline.times)[snapshot]
             return weights * (rates / rates.max() if relative else rates) ** span
 
-    def without(self, stage: int) -> "Observations":
-        kept = self.timeline.stage != stage
-        rest = self.timeline.without(stage), self.weights[kept], self.growth[kept]
+    def without(self, snapshot: int) -> "Observations":
+        kept = self.timeline.snapshot != snapshot
+        rest = self.timeline.without(snapshot), self.weights[kept], self.growth[kept]
         return Observations(self.points[kept], self.columns, *rest)
 
     def fit(self, n_jobs: int | None) -> DensityLagrangian:
@@ -50,21 +50,21 @@ class Observations(NamedTuple):
         density._columns = self.columns
         return fit_to(density, self.timeline, CHECK_TOL, n_jobs)
 
-    def hide(self, L: BaseLagrangian, stage: int) -> BaseLagrangian:
+    def hide(self, L: BaseLagrangian, snapshot: int) -> BaseLagrangian:
         """`L`, less any samples of its kernel estimate that are points of this time alone."""
         if not (isinstance(L, DensityLagrangian) and isinstance(L.density, KernelDensity)):
             return L
         own, others = (
             Nearest(points).query(L.density.means, 1)[0][:, 0] < COPY * L.density.bandwidth
-            for points in (self.cloud(stage).points, self.without(stage).points)
+            for points in (self.cloud(snapshot).points, self.without(snapshot).points)
         )
         kept = others | ~own
         return L if kept.all() else L._over(L.density._among(kept))
 
     def record(self) -> Record:
-        names, times, stage = self.timeline
+        names, times, snapshot = self.timeline
         table = {"points": self.points, "weights": self.weights, "growth": self.growth}
-        return table | {"columns": self.columns, "names": names, "times": times, "stage": stage}
+        return table | {"columns": self.columns, "names": names, "times": times, "stage": snapshot}
 
     @classmethod
     def restore(cls, record: Record) -> "Observations":

@@ -86,8 +86,8 @@ def time_course(
     seen = Observations(
         rows, columns, timeline, timeline.masses(weights), _rates(growth, len(rows))
     )
-    for stage, name in enumerate(timeline.names[:-1]):
-        if not (seen.growth * seen.weights)[timeline.rows(stage)].any():
+    for snapshot, name in enumerate(timeline.names[:-1]):
+        if not (seen.growth * seen.weights)[timeline.rows(snapshot)].any():
             raise ValueError(f"growth is zero for all of time {name!r}, which leaves no sources.")
 
     check_choice(pairing, "pairing", Pairing)

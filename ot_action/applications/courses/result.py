@@ -83,19 +83,22 @@ class TimeCourse:
             They sum to 1.
         """
         time, times = self._timeline.time_of(t, "t"), self._timeline.times
-        stage = int(np.searchsorted(times, time, side="right")) - 1
-        if time == times[stage]:
-            points, weights = self._seen.cloud(stage)
+        snapshot = int(np.searchsorted(times, time, side="right")) - 1
+        if time == times[snapshot]:
+            points, weights = self._seen.cloud(snapshot)
             return points, weights
-        share = self._timeline.share(stage, time, stage + 1)
-        points, mass = self._transport(stage).interpolate(share, "arclength")
-        plan, (X, a), (Y, b) = self._plan(stage), *map(self._seen.cloud, (stage, stage + 1))
+        share = self._timeline.share(snapshot, time, snapshot + 1)
+        points, mass = self._transport(snapshot).interpolate(share, "arclength")
+        plan, (X, a), (Y, b) = (
+            self._plan(snapshot),
+            *map(self._seen.cloud, (snapshot, snapshot + 1)),
+        )
         i, j = plan.tocoo().coords
         if smooth:
             clouds = [self._seen.cloud(k).points for k in range(len(times))]
             plans = [self._plan(k) for k in range(len(times) - 1)]
             curve = points - (X[i] + share * (Y[j] - X[i]))
-            points += beyond(spline_offsets(times, clouds, plans, stage, time), curve)
+            points += beyond(spline_offsets(times, clouds, plans, snapshot, time), curve)
         # Mass grows on the way, at a steady rate from its weight at one end to that at the other.
         start, end = a[i] * (mass / plan.sum(axis=1)[i]), b[j] * (mass / plan.sum(axis=0)[j])
         weights = start ** (1 - share) * end**share
@@ -119,8 +122,8 @@ class TimeCourse:
         """
         first, last = self._span(start, end)
         moved = self._mass_at(mass, first)
-        for stage in range(first, last):
-            plan, weights = self._plan(stage), self._seen.cloud(stage).weights
+        for snapshot in range(first, last):
+            plan, weights = self._plan(snapshot), self._seen.cloud(snapshot).weights
             moved = plan.T @ _over(moved, weights) / plan.sum()
         return moved
 
@@ -140,11 +143,11 @@ class TimeCourse:
             With a row for each point of the earlier time, and the same total.
         """
         first, last = sorted(
-            [self._timeline.stage_of(start, "start"), self._timeline.stage_of(end, "end")]
+            [self._timeline.snapshot_of(start, "start"), self._timeline.snapshot_of(end, "end")]
         )
         moved = self._mass_at(mass, last)
-        for stage in reversed(range(first, last)):
-            moved = self._plan(stage) @ _over(moved, self._plan(stage).sum(axis=0))
+        for snapshot in reversed(range(first, last)):
+            moved = self._plan(snapshot) @ _over(moved, self._plan(snapshot).sum(axis=0))
         return moved
 
     def transitions(self, labels: ArrayLike, start: Any, end: Any) -> Table:
@@ -165,8 +168,10 @@ class TimeCourse:
         """
         first, last = self._span(start, end)
         names, codes, _ = as_labels(labels, "labels", len(self._seen.points))
-        before, after = (codes[self._timeline.rows(stage)] for stage in (first, last))
-        if len(rows := np.flatnonzero((codes < 0) & np.isin(self._timeline.stage, [first, last]))):
+        before, after = (codes[self._timeline.rows(snapshot)] for snapshot in (first, last))
+        if len(
+            rows := np.flatnonzero((codes < 0) & np.isin(self._timeline.snapshot, [first, last]))
+        ):
             raise ValueError(f"labels is missing in row {rows[0]}; give such points a label too.")
         sources, targets = np.unique(before), np.unique(after)
         mass = (before[:, None] == sources) * self._seen.cloud(first).weights[:, None]
@@ -198,15 +203,18 @@ class TimeCourse:
             raise ValueError("There is no inner time to leave out; that takes three or more times.")
         n_jobs, max_memory = self._options["n_jobs"], self._options["max_memory"]
         flat, rows = flat_lagrangian(self.L.dim), []
-        for stage in range(1, len(times) - 1):
-            rest, observed = self._seen.without(stage), self._seen.cloud(stage)
+        for snapshot in range(1, len(times) - 1):
+            rest, observed = self._seen.without(snapshot), self._seen.cloud(snapshot)
             with working(id(self.L), n_jobs):
-                L = rest.fit(n_jobs) if self._refits else self._seen.hide(self.L, stage)
+                L = rest.fit(n_jobs) if self._refits else self._seen.hide(self.L, snapshot)
                 curved = TimeCourse(rest, L, self._options, refits=False)
                 straight = TimeCourse(rest, flat, self._options | STRAIGHT_OPTIONS, refits=False)
                 ours, theirs = (
                     score(Cloud(*cloud), observed, max_memory)
-                    for cloud in (curved.at(times[stage], smooth=smooth), straight.at(times[stage]))
+                    for cloud in (
+                        curved.at(times[snapshot], smooth=smooth),
+                        straight.at(times[snapshot]),
+                    )
                 )
             rows.append([ours.w1, theirs.w1, ours.energy, theirs.energy])
         return Table(
@@ -229,10 +237,14 @@ class TimeCourse:
         )
 
     def _record(self) -> Record:
-        stages = range(len(self.times) - 1)
-        ends = (self._seen.cloud(stage).points - self.L._origin for stage in (0, stages.stop))
+        snapshots = range(len(self.times) - 1)
+        ends = (
+            self._seen.cloud(snapshot).points - self.L._origin for snapshot in (0, snapshots.stop)
+        )
         return {
-            "transports": {str(stage): self._transport(stage)._record() for stage in stages},
+            "transports": {
+                str(snapshot): self._transport(snapshot)._record() for snapshot in snapshots
+            },
             "L": lagrangian_record(self.L, *ends),
             "observations": self._seen.record(),
             "options": self._options,
@@ -243,17 +255,17 @@ class TimeCourse:
     def _restore(cls, record: Record, L: BaseLagrangian) -> "TimeCourse":
         seen = Observations.restore(record["observations"])
         course = cls(seen, L, record["options"], refits=record["refits"])
-        for stage in range(len(course.times) - 1):
-            course._solved[stage] = Transport._restore(record["transports"][str(stage)], L)
+        for snapshot in range(len(course.times) - 1):
+            course._solved[snapshot] = Transport._restore(record["transports"][str(snapshot)], L)
         return course
 
-    def _transport(self, stage: int) -> Transport:
-        if stage not in self._solved:
-            X, (Y, b) = self._seen.cloud(stage).points, self._seen.cloud(stage + 1)
-            a = self._seen.grown(stage, relative=self._options["normalize"])
+    def _transport(self, snapshot: int) -> Transport:
+        if snapshot not in self._solved:
+            X, (Y, b) = self._seen.cloud(snapshot).points, self._seen.cloud(snapshot + 1)
+            a = self._seen.grown(snapshot, relative=self._options["normalize"])
             options = self._options | {"pairing": self._pairing()}
-            self._solved[stage] = transport(self.L, X, Y, a, b, **options)
-        return self._solved[stage]
+            self._solved[snapshot] = transport(self.L, X, Y, a, b, **options)
+        return self._solved[snapshot]
 
     def _pairing(self) -> str:
         asked = self._options["pairing"]
@@ -264,23 +276,26 @@ class TimeCourse:
             return "euclidean" if is_exact and is_plateau(self.L) else "action"
         return asked
 
-    def _plan(self, stage: int) -> csr_array:
-        self._transport(stage)._require_mass()
-        return self._transport(stage).plan
+    def _plan(self, snapshot: int) -> csr_array:
+        self._transport(snapshot)._require_mass()
+        return self._transport(snapshot).plan
 
     def _span(self, start: Any, end: Any) -> tuple[int, int]:
-        first, last = self._timeline.stage_of(start, "start"), self._timeline.stage_of(end, "end")
+        first, last = (
+            self._timeline.snapshot_of(start, "start"),
+            self._timeline.snapshot_of(end, "end"),
+        )
         if last < first:
             raise ValueError(f"end, {end!r}, is before start, {start!r}; for ancestors use pull.")
         return first, last
 
-    def _mass_at(self, mass: ArrayLike, stage: int) -> Array:
-        values, rows = as_floats(mass, "mass"), self._timeline.rows(stage)
+    def _mass_at(self, mass: ArrayLike, snapshot: int) -> Array:
+        values, rows = as_floats(mass, "mass"), self._timeline.rows(snapshot)
         n = len(self._seen.points)
         if values.ndim not in (1, 2) or len(values) not in (len(rows), n):
             raise ValueError(
                 f"mass has shape {values.shape}; pass a row for each of the {len(rows)} points of "
-                f"time {self._timeline.names[stage]!r}, or for each of all {n}."
+                f"time {self._timeline.names[snapshot]!r}, or for each of all {n}."
             )
         return values[rows] if len(values) == n else values
 

@@ -65,10 +65,10 @@ class Refined(NamedTuple):
         best, cheapest = self.take(order[first]), np.lexsort((known, pair))[first]
         return best.under(known[cheapest] + tol * best.scale / 2, self.status[cheapest])
 
-    def under(self, ceiling: Array, status: Indices | Status) -> "Refined":
-        """Give converged paths over their `ceiling` this `status`, and the excess as error."""
-        over = (self.value > ceiling) & (self.status == Status.CONVERGED)
-        error = np.where(over, self.error + 2 * (self.value - ceiling), self.error)
+    def under(self, upper_bound: Array, status: Indices | Status) -> "Refined":
+        """Give converged paths over their `upper_bound` this `status`, and the excess as error."""
+        over = (self.value > upper_bound) & (self.status == Status.CONVERGED)
+        error = np.where(over, self.error + 2 * (self.value - upper_bound), self.error)
         return self._replace(error=error, status=np.where(over, status, self.status))
 
     def take(self, rows: Indices) -> "Refined":

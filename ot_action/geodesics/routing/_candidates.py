@@ -174,11 +174,11 @@ def _find_vias(
 
 
 @subroutine
-def _local_minima(total: Array, ceiling: float, next_door: Indices, minima: Indices) -> int:
-    """Write in `minima` the waypoints under `ceiling` that no neighbour beats, and count them."""
+def _local_minima(total: Array, upper_bound: float, next_door: Indices, minima: Indices) -> int:
+    """Write in `minima` the waypoints under `upper_bound` that no neighbour beats; count them."""
     found = 0
     for v in range(len(total)):
-        if total[v] < ceiling:
+        if total[v] < upper_bound:
             minima[found], found = v, found + 1
             for k in range(next_door.shape[1]):
                 if total[next_door[v, k]] < total[v] * (1 - TIE):

@@ -22,7 +22,7 @@ class Hints(NamedTuple):
     """Logarithms of lengths, for some pairs."""
 
     guesses: list[Array]  # of unknown worth
-    ceiling: Array  # that no length exceeds
+    upper_bound: Array  # that no length exceeds
 
 
 class Estimator(NamedTuple):

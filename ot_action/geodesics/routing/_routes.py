@@ -15,7 +15,7 @@ class Routes(NamedTuple):
     first: Indices
     waypoints: Indices
     points: Array
-    ceiling: Array | None = None  # for each pair, a length that its best route should be under
+    upper_bound: Array | None = None  # for each pair, a length that its best route should be under
 
     def of(self, route: int) -> list[int]:
         return self.waypoints[self.first[route] : self.first[route + 1]].tolist()

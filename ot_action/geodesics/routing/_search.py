@@ -164,5 +164,5 @@ class Search:
     def _contenders(self, found: Found, suspected: Array) -> Routes:
         found = found.take(found.may_win & (found.rank < MAX_CONTENDERS) | (found.rank == 0))
         best = found.take(found.rank == 0)
-        ceiling = ROOT_TWO * np.fmin(best.length * (1 + 2 * best.error), suspected)
-        return found.routes(self.metric)._replace(ceiling=ceiling)
+        upper_bound = ROOT_TWO * np.fmin(best.length * (1 + 2 * best.error), suspected)
+        return found.routes(self.metric)._replace(upper_bound=upper_bound)

@@ -69,18 +69,18 @@ class PairCosts:
             blend = fit_blend(i, j, guesses, np.log(2 * costs) / 2, self.cheap.shape)
 
         def fill(block: slice) -> None:
-            logs, ceiling = self._logs(block)
-            self.cheap[block] = np.clip(np.exp(np.fmin(blend.at(block, logs), ceiling)), *RANGE)
+            logs, upper_bound = self._logs(block)
+            self.cheap[block] = np.clip(np.exp(np.fmin(blend.at(block, logs), upper_bound)), *RANGE)
 
         list(self._by_blocks(fill))
 
     def _logs(self, block: slice) -> tuple[list[Array], Array]:
-        """The logarithms of the lengths and of the hints' guesses, then of a ceiling."""
+        """The logarithms of the lengths and of the hints' guesses, then of an upper bound."""
         own = np.log(np.clip(self._estimator.lengths(block) / self.unit, *RANGE))
         assert self._estimator.hints
         shift = np.log(self.unit)
-        guesses, ceiling = self._estimator.hints(block, own + shift)
-        return [own, *(guess - shift for guess in guesses)], ceiling - shift
+        guesses, upper_bound = self._estimator.hints(block, own + shift)
+        return [own, *(guess - shift for guess in guesses)], upper_bound - shift
 
     def lower_baseline(self) -> bool:
         """Lower `baseline` if a cost was found under it, and so was cut off; True if so."""

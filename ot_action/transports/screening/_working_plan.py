@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ot_action._arrays import Array, Indices, Mask
-from ot_action.transports._simplex import simplex, staircase, useful_ceiling
+from ot_action.transports._simplex import simplex, staircase, useful_bound
 from ot_action.transports.screening._ranking import lowest
 
 ARCS = 8  # per point, offered to the simplex at once; it slows down with more
@@ -58,8 +58,8 @@ class WorkingPlan:
     def improve(self, keys: Indices, costs: Array, also: Mask | bool = False) -> Mask:
         """Solve on the support, the tightest of `keys` and `also`; return which were offered."""
         (offered, kept), (i, j) = self._offer(keys, costs, also), np.divmod(keys, self.m)
-        ceiling = useful_ceiling(np.minimum(costs[kept], HUGE), self.n + self.m)
-        arcs = np.minimum(costs[offered], ceiling or 1.0), (i[offered], j[offered])
+        upper_bound = useful_bound(np.minimum(costs[kept], HUGE), self.n + self.m)
+        arcs = np.minimum(costs[offered], upper_bound or 1.0), (i[offered], j[offered])
         i, j, self.mass, self.u, self.v = simplex(
             coo_array(arcs, shape=(self.n, self.m)), self.a, self.b
         )
