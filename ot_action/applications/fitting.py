@@ -9,7 +9,7 @@ from ot_action._arrays import Array
 from ot_action._checks import MAX_MEMORY, as_tolerance
 from ot_action._parallel import keeps_to_n_jobs
 from ot_action._progress import announce, shows_progress
-from ot_action.applications._scores import Cloud, score
+from ot_action.applications._scores import Cloud, Score, score
 from ot_action.applications._timeline import Timeline, as_timeline
 from ot_action.applications.table import Table
 from ot_action.densities.kernel import KernelDensity
@@ -22,12 +22,15 @@ RIDGE, PLATEAU, STRAIGHT = "ridge", "plateau", "straight"
 
 # A hole is deeper than this many standard deviations of the log density, and this many nats.
 HOLE_SPREADS, HOLE_NATS = 2, 0.5
+MOST = 0.9  # quantile over the chords, so that a hole must lie in the way of one in ten
+# There is a way round if, of this many paths, some miss a hole or swerve by this part of a chord.
+TRIED, SOME, WIDE = 100, 0.03, 0.4
 DEAR = 4  # alpha times a hole's depth, at which a step there costs e^2 = 7 times one beside it
 STEEPEST = 3  # alpha; beyond it, paths hug the crests
 ROOMY = 250  # of |log L| on the data; more would leave too little of float64 for the holes
 
 CHECK_TOL = 1e-2  # leaves the paths far more accurate than the scores can tell
-CLEARLY = 0.05  # gain of one curved geometry over the other that is more than the luck of a draw
+CLEARLY = 0.05  # a lead that is more than the luck of the times and the points drawn
 FOLDS = 3  # inner times that are left out in turn
 MOVED, SCORED = 200, 1000  # points of a time: the check takes seconds, and sees a percent or so
 
@@ -47,7 +50,8 @@ def fit_geometry(
     The density is a `KernelDensity` with its default bandwidth, and the floor is ``"auto"``. If
     straight lines between the samples cross holes, paths follow the density's *ridge*: there is no
     ceiling, and alpha is 1, or more if the holes are shallow. Otherwise the density is made a
-    *plateau*, by ``ceiling="auto"`` and alpha 1, so that paths are not drawn into the crowd.
+    *plateau*, by ``ceiling="auto"`` and alpha 1, so that paths are not drawn into the crowd. Clouds
+    with only gaps between them, and no way round, get straight lines. See :doc:`choosing`.
 
     Parameters
     ----------
@@ -56,12 +60,11 @@ def fit_geometry(
     times : array_like, shape (n,), optional
         As in `time_course`. With three or more, up to three inner times are left out in turn, and
         predicted from their neighbours under the ridge, the plateau and straight lines. The rule's
-        choice stands unless another beats it in both W1 and the energy distance: by 5%, or for
-        straight lines by any amount.
+        choice stands unless another clearly beats it in both W1 and the energy distance.
     weights : array_like, shape (n,), optional
         Non-negative. Equal by default.
     tol, n_jobs
-        As in `geodesic`, for the transports of that check.
+        As in `geodesic`, for the paths that it tries.
 
     Returns
     -------
@@ -90,18 +93,24 @@ def fit_to(
     announce("surveying the data")
     found = survey(density)
     assert found is not None  # a kernel estimate can always be sampled
-    depth, threshold = found.hole_depth(), max(HOLE_SPREADS * found.spread, HOLE_NATS)
+    chords, threshold = found.chords(), max(HOLE_SPREADS * found.spread, HOLE_NATS)
+    depth = float(np.quantile(found.dips(chords), MOST))
     candidates = _candidates(density, found, depth)
-    choice = RIDGE if depth > threshold else PLATEAU
     lines = [
         f"Chords dip by {depth:.1f} in log density.",
         f"A hole needs a dip of {threshold:.1f}.",
-        f"So the rule gives: {choice}.",
     ]
+    choice = RIDGE if depth > threshold else PLATEAU
+    quiet = Quiet(candidates[RIDGE], tol, n_jobs)
+    if choice == RIDGE and not _has_way_round(quiet, found, chords[:TRIED], threshold):
+        choice = STRAIGHT
+        lines.append("Paths find no way round it.")
+    lines.append(f"So the rule gives: {choice}.")
     if timeline is not None and len(timeline.times) > 2:
         scores = _scores(candidates, timeline, tol, n_jobs)
-        choice = _checked(choice, scores)
-        lines += ["Distance to inner times, left out:", repr(scores), f"Chosen: {choice}."]
+        means = np.array([folds.mean(axis=0) for folds in scores.values()])
+        table, choice = Table(means, tuple(scores), Score._fields), _checked(choice, scores)
+        lines += ["Distance to inner times, left out:", repr(table), f"Chosen: {choice}."]
     candidates[choice]._reason = "\n".join(lines)
     return candidates[choice]
 
@@ -126,18 +135,32 @@ def _candidates(
     }
 
 
-def _checked(choice: str, scores: Table) -> str:
-    """The best in W1 of `choice` and those that beat it. Straight lines need no margin."""
-    names, ruled = np.array(scores.index), scores.values[scores.index.index(choice)]
-    margins = np.where(names == STRAIGHT, 0, CLEARLY)[:, None]
-    eligible = (scores.values <= (1 - margins) * ruled).all(axis=1) | (names == choice)
-    return str(names[np.where(eligible, scores["w1"], np.inf).argmin()])
+def _has_way_round(ridge: Quiet, found: Survey, chords: Array, threshold: float) -> bool:
+    """False for mere gaps between clouds, where a density would only funnel the paths."""
+    origin, spans = found.density._origin, chords[:, -1] - chords[:, 0]
+    solved = ridge.geodesic(chords[:, 0] + origin, chords[:, -1] + origin)
+    paths = solved.path(np.linspace(0, 1, chords.shape[1]), "arclength") - origin
+    avoided = (found.dips(chords) > threshold) & (found.dips(paths) < threshold / 2)
+    swerves, size = (
+        np.linalg.norm(paths - chords, axis=2).max(axis=1),
+        np.linalg.norm(spans, axis=1),
+    )
+    return bool(avoided.mean() > SOME or np.quantile(swerves, MOST) > WIDE * size.mean())
+
+
+def _checked(choice: str, scores: dict[str, Array]) -> str:
+    """The best in W1 of `choice` and those that beat it by more than luck."""
+    ruled, means = scores[choice], {name: folds.mean(axis=0) for name, folds in scores.items()}
+    rivals = [name for name in scores if (means[name] < (1 - CLEARLY) * means[choice]).all()]
+    if len(ruled) > 1 and (scores[STRAIGHT] <= ruled).all():  # the simplest needs less of a lead
+        rivals.append(STRAIGHT)
+    return min(rivals or [choice], key=lambda name: means[name][0])
 
 
 def _scores(
     candidates: dict[str, DensityLagrangian], timeline: Timeline, tol: float, n_jobs: int | None
-) -> Table:
-    """Each candidate's mean score on some inner times."""
+) -> dict[str, Array]:
+    """For each candidate, a row with its `Score` on each of some inner times."""
     density = candidates[RIDGE].density
     assert isinstance(density, KernelDensity)
     masses, inner = timeline.masses(density.weights), len(timeline.times) - 2
@@ -147,15 +170,15 @@ def _scores(
         rows = timeline.rows(snapshot)
         return Cloud(density.means[rows], masses[rows]).thinned(most)
 
-    total: Array = np.zeros((len(candidates), 2))
+    scores: dict[str, list[Score]] = {name: [] for name in candidates}
     for snapshot in snapshots:
         (X, a), (Y, b) = cloud(snapshot - 1, MOVED), cloud(snapshot + 1, MOVED)
         share = timeline.share(snapshot - 1, timeline.times[snapshot], snapshot + 1)
         background = density._among(timeline.snapshot != snapshot)
         # The same pairs for all: that is quick, and leaves only the paths to differ.
         pairs = Quiet(candidates[STRAIGHT], tol, n_jobs).transport(X, Y, a, b).plan.tocoo()
-        for row, L in enumerate(candidates.values()):
+        for name, L in candidates.items():
             paths = Quiet(L._over(background), tol, n_jobs).geodesic(X[pairs.row], Y[pairs.col])
             predicted = Cloud(paths.path(share, "arclength"), pairs.data)
-            total[row] += score(predicted, cloud(snapshot, SCORED), MAX_MEMORY)
-    return Table(total / len(snapshots), tuple(candidates), ("w1", "energy"))
+            scores[name].append(score(predicted, cloud(snapshot, SCORED), MAX_MEMORY))
+    return {name: np.array(folds) for name, folds in scores.items()}

@@ -19,7 +19,6 @@ FAINT = 10  # a floor this far under the data leaves the paths inside it alone
 LINKS = 8  # neighbours that join the probes into a graph, and seldom across a hole
 WINDING = 0.99  # quantile of the detours; the very longest may be a flaw of that graph
 STATIONS = 17  # on a chord
-DEEPEST = 0.9  # quantile of the chords' depths, so that a hole must lie in the way of one in ten
 
 
 class Survey(NamedTuple):
@@ -57,17 +56,22 @@ class Survey(NamedTuple):
         joined = np.isfinite(walks) & (chords > 0)
         return float(np.quantile(walks[joined] / chords[joined], WINDING))
 
-    def hole_depth(self) -> float:
-        """How far the log density falls on chords across the data, under its rim and their ends.
+    def chords(self) -> Array:
+        """Points ``(n, STATIONS, d)`` along straight lines between random pairs of local means."""
+        rng, means = np.random.default_rng(0), self._on_ridge()
+        return np.linspace(rng.permutation(means), rng.permutation(means), STATIONS, axis=1)
 
-        It is zero for a convex blob, and for clusters with no empty space between them.
+    def dips(self, lines: Array) -> Array:
+        """How far the log density falls along each line, under both its ends and most others'.
+
+        It is zero on a chord of a convex blob, or of clusters with no empty space between them.
         """
-        start = self._on_ridge()
-        chords = np.linspace(start, np.random.default_rng(0).permutation(start), STATIONS)
-        along = self.density._in_single()._log(chords.reshape(-1, self.density.dim))
-        along = along.reshape(STATIONS, -1)
-        shore = np.minimum(np.minimum(along[0], along[-1]), np.quantile(along[0], RIM))
-        return max(0.0, float(np.quantile(shore - along.min(axis=0), DEEPEST)))
+        along = self.density._in_single()._log(lines.reshape(-1, self.density.dim))
+        along = along.reshape(lines.shape[:2])
+        ends = along[:, [0, -1]]
+        return np.maximum(
+            np.minimum(ends.min(axis=1), np.quantile(ends, RIM)) - along.min(axis=1), 0
+        )
 
     def _on_ridge(self) -> Array:
         """Each probe's local mean. In many columns, noise puts the probes far from the ridge."""

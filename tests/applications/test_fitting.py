@@ -49,13 +49,46 @@ def test_a_blob_does_not_draw_its_paths_together(dim):
     assert across.std() > 0.8 * X[:30, 1:].std()
 
 
-def test_the_times_choose_straight_lines_for_a_blob_that_leaps():
+@pytest.mark.parametrize("dim", [1, 2, 5, 20])
+def test_a_blob_that_leaps_a_gap_is_not_funnelled(dim):
+    X, Y = np.random.default_rng(0).normal(size=(2, 300, dim))
+    L = ota.fit_geometry(np.vstack([X, Y + 14 * np.eye(dim)[0]]))
+    assert L.alpha == 0
+    assert "no way round" in L.reason
+
+
+def test_a_gap_does_not_hide_a_hole_beside_it():
     rng = np.random.default_rng(0)
-    points, times = stacked([rng.normal([8 * t, 0], 1, (100, 2)) for t in range(3)], [0, 1, 2])
-    assert ota.fit_geometry(points).alpha >= 1
-    L = ota.fit_geometry(points, times)
+    L = ota.fit_geometry(np.vstack([ota.Ring(0.1).sample(500, rng), rng.normal(5, 0.2, (300, 2))]))
+    assert np.linalg.norm(ota.geodesic(L, [1, 0], [-0.8, 0.6], tol=1e-3).path(0.5)) > 0.8
+
+
+def test_the_times_choose_straight_lines_for_blobs_that_cross_a_hole():
+    # The blob goes straight through a ring of points that stand still.
+    rng = np.random.default_rng(0)
+    ring = ota.Ring(0.05).sample(600, rng)
+    clouds = [rng.normal([x, 0], 0.05, (100, 2)) for x in (-1, 0, 1)]
+    points, times = stacked([np.vstack([cloud, ring]) for cloud in clouds], [0, 1, 2])
+    weights = np.tile(np.repeat([10, 1], [100, 600]), 3)
+    assert ota.fit_geometry(points, weights=weights).alpha >= 1
+    L = ota.fit_geometry(points, times, weights=weights)
     assert L.alpha == 0
     assert L.reason.endswith("Chosen: straight.")
+
+
+@pytest.mark.parametrize(
+    ("ridge", "straight", "expected"),
+    [
+        ([[0.5, 1.1]], [[1.1, 0.5]], "plateau"),
+        ([[0.9, 0.9]], [[0.8, 0.94]], "straight"),
+        ([[0.97, 0.97]], [[0.97, 0.97]], "plateau"),
+        ([[0.96, 0.96]] * 2, [[0.99, 0.99]] * 2, "straight"),
+        ([[1, 1]] * 2, [[0.93, 0.93], [1.01, 1]], "plateau"),
+    ],
+)
+def test_a_rival_must_win_in_both_distances_and_by_more_than_luck(ridge, straight, expected):
+    scores = {"ridge": ridge, "plateau": np.ones_like(ridge), "straight": straight}
+    assert fitting._checked("plateau", {k: np.array(v) for k, v in scores.items()}) == expected
 
 
 def test_the_check_never_sees_the_time_that_it_scores(monkeypatch):
@@ -74,8 +107,8 @@ def test_the_check_never_sees_the_time_that_it_scores(monkeypatch):
     monkeypatch.setattr(fitting.Quiet, "geodesic", solving)
     monkeypatch.setattr(fitting, "score", scoring)
     ota.fit_geometry(points, times)
-    assert len(scored) == 9
-    assert all(cdist(*pair).min() > 0 for pair in zip(backgrounds, scored, strict=True))
+    assert len(scored) == 9  # after one solve, for the rule itself
+    assert all(cdist(*pair).min() > 0 for pair in zip(backgrounds[1:], scored, strict=True))
 
 
 def test_the_result_shows_what_it_chose():
