@@ -15,7 +15,7 @@ from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 
 WITNESSES = 16  # states at which L is recorded, to tell it from another
-SAME = 1e-6  # of the largest value: more than another machine's rounding
+SAME = 1e-6  # relative: more than another machine's rounding
 
 
 class Absent(BaseLagrangian):
@@ -74,8 +74,8 @@ def check_same(L: BaseLagrangian, witness: Record) -> None:
     """Refuse a Lagrangian that is not the one a result was solved under."""
     check_lagrangian(L)
     v, w, value = witness["v"], witness["w"], witness["value"]
-    allowed = SAME * np.abs(value[np.isfinite(value)]).max(initial=0)
-    if L.dim != v.shape[1] or not np.allclose(L(v, w), value, 0, allowed, equal_nan=True):
+    slack = SAME * np.median(np.abs(np.nan_to_num(value)))  # for a value whose terms cancel
+    if L.dim != v.shape[1] or not np.allclose(L(v, w), value, SAME, slack, equal_nan=True):
         raise ValueError("L is not the Lagrangian that this result was solved under.")
 
 
