@@ -1,7 +1,6 @@
 """The inputs that several benchmarks share."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ import ot_action as ota
 Geometry = Callable[[], ota.DensityLagrangian | ota.Lagrangian]
 Problem = tuple[Geometry, np.ndarray, np.ndarray]
 
+BEND_ALPHA = {5: 0.73, 40: 0.23, 50: 0.21}  # by dimension
 SIGMA, APART = 0.1, 2.4
 ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
 CENTRES = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
@@ -45,11 +45,11 @@ def horseshoe(n: int, dim: int, low: float, high: float, rng: np.random.Generato
 
 
 def bend(n: int, size: int, dim: int) -> Problem:
-    """From one end of a horseshoe to the other, under `fit_geometry`."""
+    """From one end of a horseshoe to the other."""
     rng = np.random.default_rng(0)
     parts = (size, 0, 4.5), (n, 0, 0.9), (n, 3.6, 4.5)
     samples, X, Y = (horseshoe(count, dim, low, high, rng) for count, low, high in parts)
-    return partial(ota.fit_geometry, samples), X, Y
+    return kernel(samples, BEND_ALPHA[dim]), X, Y
 
 
 def box(n: int) -> Problem:

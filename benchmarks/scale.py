@@ -36,15 +36,13 @@ def blood(data: Path) -> None:
 
 def embryoid(data: Path) -> None:
     X, _, Y, *later = problems.embryoid(data)
-    problem = partial(ota.fit_geometry, np.vstack([X, Y, *later])), X, Y
+    problem = problems.kernel(np.vstack([X, Y, *later]), 0.65), X, Y
     _beside_pot("embryoid body", problem, EUCLIDEAN, LOOSE, {})
 
 
 def cite(data: Path) -> None:
     X, _, Y, last = problems.cite(data)
-    _beside_pot(
-        "CITE", (partial(ota.fit_geometry, np.vstack([X, Y, last])), X, Y), EUCLIDEAN, LOOSE
-    )
+    _beside_pot("CITE", (problems.kernel(np.vstack([X, Y, last]), 0.2), X, Y), EUCLIDEAN, LOOSE)
 
 
 def against_all_pairs() -> None:

@@ -31,6 +31,7 @@ ROOMY = 250  # of |log L| on the data; more would leave too little of float64 fo
 
 CHECK_TOL = 1e-2  # leaves the paths far more accurate than the scores can tell
 CLEARLY = 0.05  # a lead that is more than the luck of the times and the points drawn
+FAR = 0.6  # a lead in energy distance over a ridge, whose road the time left out was part of
 FOLDS = 3  # inner times that are left out in turn
 MOVED, SCORED = 200, 1000  # points of a time: the check takes seconds, and sees a percent or so
 
@@ -151,9 +152,10 @@ def _has_way_round(ridge: Quiet, found: Survey, chords: Array, threshold: float)
 def _checked(choice: str, scores: dict[str, Array]) -> str:
     """The best in W1 of `choice` and those that beat it by more than luck."""
     ruled, means = scores[choice], {name: folds.mean(axis=0) for name, folds in scores.items()}
-    rivals = [name for name in scores if (means[name] < (1 - CLEARLY) * means[choice]).all()]
-    if len(ruled) > 1 and (scores[STRAIGHT] <= ruled).all():  # the simplest needs less of a lead
-        rivals.append(STRAIGHT)
+    lead = np.array([CLEARLY, FAR if choice == RIDGE else CLEARLY])
+    rivals = [name for name in scores if (means[name] < (1 - lead) * means[choice]).all()]
+    if choice == PLATEAU and len(ruled) > 1 and (scores[STRAIGHT] <= ruled).all():
+        rivals.append(STRAIGHT)  # they are simpler, and differ little
     return min(rivals or [choice], key=lambda name: means[name][0])
 
 

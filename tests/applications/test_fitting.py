@@ -91,6 +91,12 @@ def test_a_rival_must_win_in_both_distances_and_by_more_than_luck(ridge, straigh
     assert fitting._checked("plateau", {k: np.array(v) for k, v in scores.items()}) == expected
 
 
+def test_a_ridge_is_not_dropped_for_the_gap_that_the_check_itself_makes():
+    points, times = stacked(days_on_a_horseshoe(10), range(5))
+    L = ota.fit_geometry(points[times != 2], times[times != 2])
+    assert L.reason.endswith("Chosen: ridge.")
+
+
 def test_the_check_never_sees_the_time_that_it_scores(monkeypatch):
     points, times = stacked(days_on_a_horseshoe(2, 30), range(5))
     backgrounds, scored = [], []
