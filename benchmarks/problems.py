@@ -12,7 +12,7 @@ import ot_action as ota
 Geometry = Callable[[], ota.DensityLagrangian | ota.Lagrangian]
 Problem = tuple[Geometry, np.ndarray, np.ndarray]
 
-BEND_ALPHA = {5: 0.73, 40: 0.23, 50: 0.21}  # by dimension
+BEND_ALPHA = {5: 0.7, 40: 0.23, 50: 0.21}  # by dimension
 SIGMA, APART = 0.1, 2.4
 ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
 CENTRES = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
