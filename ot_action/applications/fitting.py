@@ -138,15 +138,13 @@ def _candidates(
 
 def _has_way_round(ridge: Quiet, found: Survey, chords: Array, threshold: float) -> bool:
     """False for mere gaps between clouds, where a density would only funnel the paths."""
-    origin, spans = found.density._origin, chords[:, -1] - chords[:, 0]
+    origin = found.density._origin
     solved = ridge.geodesic(chords[:, 0] + origin, chords[:, -1] + origin)
     paths = solved.path(np.linspace(0, 1, chords.shape[1]), "arclength") - origin
     avoided = (found.dips(chords) > threshold) & (found.dips(paths) < threshold / 2)
-    swerves, size = (
-        np.linalg.norm(paths - chords, axis=2).max(axis=1),
-        np.linalg.norm(spans, axis=1),
-    )
-    return bool(avoided.mean() > SOME or np.quantile(swerves, MOST) > WIDE * size.mean())
+    swerves = np.linalg.norm(paths - chords, axis=2).max(axis=1)
+    mean_chord = np.linalg.norm(chords[:, -1] - chords[:, 0], axis=1).mean()
+    return bool(avoided.mean() > SOME or np.quantile(swerves, MOST) > WIDE * mean_chord)
 
 
 def _checked(choice: str, scores: dict[str, Array]) -> str:
