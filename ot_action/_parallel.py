@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cache, partial, wraps
 from itertools import islice
-from multiprocessing.pool import ThreadPool
+from multiprocessing.pool import AsyncResult, ThreadPool
 from typing import Any, ParamSpec, TypeVar
 
 import joblib
@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
 BACKLOG = 8  # tasks for each worker: enough to work on while a slow one holds up the results
+LISTEN = 0.1  # seconds, at most, between looks for a signal
 
 # Once glibc has freed a block this large, it keeps the memory of our many temporary arrays
 # instead of asking the system for fresh pages at every step.
@@ -139,14 +140,21 @@ def _on_threads(
 
     They are daemons, so that Ctrl-C need not wait for a task, as it would with an executor.
     """
-    pending = deque[Callable[[], Result]]()
+    pending = deque[AsyncResult[Result]]()
     with ThreadPool(n_workers) as pool:
         for task in tasks:
-            pending.append(pool.apply_async(task).get)
+            pending.append(pool.apply_async(task))
             if len(pending) > BACKLOG * n_workers:
-                yield pending.popleft()()
+                yield _awaited(pending.popleft())
         while pending:
-            yield pending.popleft()()
+            yield _awaited(pending.popleft())
+
+
+def _awaited(outcome: AsyncResult[Result]) -> Result:
+    """In short waits: a Ctrl-C that came just before an endless one would never be heard."""
+    while not outcome.ready():
+        outcome.wait(LISTEN)
+    return outcome.get()
 
 
 def _through_joblib(
