@@ -3,9 +3,11 @@
 Numba's watches only the file that defines a function, and numbers its entries in an index that
 two processes can write at once. Here an entry is one file, named after all that its code depends
 on, and renamed into place when complete. Trouble with the disk only costs a compilation.
+
+The name is ``release-function-source-signature.nbc``. Each compiler and processor has its own
+name for a function, and an edit changes the source of just those functions that it reaches.
 """
 
-import hashlib
 import os
 import pickle
 import sys
@@ -20,25 +22,16 @@ import numpy as np
 from numba.core import caching, compiler, serialize
 from numba.misc.appdirs import AppDirs
 
+import ot_action
+from ot_action._fingerprint import DIGEST_LENGTH, digest, fingerprint
+
 PACKAGE = Path(__file__).resolve().parent
-DIGEST_LENGTH = 16  # hexadecimal digits: no clash by chance, in a name short enough for Windows
 NUMBA_CONFIG: Any = numba.config  # its names are made at run time
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
-
-
-# Read at import, so that a later edit cannot lend its name to the code that is running.
-_SOURCES = [_digest(file.read_bytes()) for file in sorted(PACKAGE.rglob("*.py")) if file.is_file()]
-SOURCE_STAMP = _digest("".join(_SOURCES).encode())
 
 
 def cache_folders() -> list[Path]:
     """Where entries may be, best first. Each installation has folders of its own."""
-    if not _SOURCES:  # in an archive, nothing would show an upgrade
-        return []
-    own = f"ot_action-{_digest(os.fsencode(PACKAGE))}"
+    own = f"ot_action-{digest(os.fsencode(PACKAGE))}"
     if chosen := NUMBA_CONFIG.CACHE_DIR:
         return [Path(chosen) / own]
     users = Path(AppDirs("numba", appauthor=False).user_cache_dir)  # relative if there is no home
@@ -46,11 +39,11 @@ def cache_folders() -> list[Path]:
 
 
 def is_empty_and_writable() -> bool:
-    """Whether nothing is cached for this source yet, but can be."""
+    """Whether nothing is cached for this release yet, but can be."""
     is_writable = False
     for folder in cache_folders():
         with suppress(OSError):
-            if any(folder.glob(f"{SOURCE_STAMP}-*.nbc")):
+            if any(folder.glob(f"{ot_action.__version__}-*.nbc")):
                 return False
             if not is_writable:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -61,35 +54,36 @@ def is_empty_and_writable() -> bool:
 class CodeCache(caching.NullCache):
     """One function's entries. Numba's dispatcher calls the two public methods."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, source: Any) -> None:
+        self._name, self._source = name, source
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
+        name = self._entry(signature, context.codegen())
         for folder in cache_folders():
             with suppress(OSError):
-                stored = (folder / self._entry(signature, context.codegen())).read_bytes()
+                stored = (folder / name).read_bytes()
                 checksum, data = stored[:DIGEST_LENGTH], stored[DIGEST_LENGTH:]
-                if checksum == _digest(data).encode():
+                if checksum == digest(data).encode():
                     return compiler.CompileResult._rebuild(context, *pickle.loads(data))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # addresses that hold in this process alone
             return
-        data = serialize.dumps(result._reduce())
+        name, data = self._entry(signature, result.codegen), serialize.dumps(result._reduce())
         for folder in cache_folders():
             with suppress(OSError):
-                entry = folder / self._entry(signature, result.codegen)
-                _write(entry, _digest(data).encode() + data)
-                _prune(folder)
+                _write(folder / name, digest(data).encode() + data)
+                _prune(folder / name)
                 return
 
     def _entry(self, signature: Any, codegen: Any) -> str:
         tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = NUMBA_CONFIG.OPT, NUMBA_CONFIG.BOUNDSCHECK
-        key = self._name, str(signature), codegen.magic_tuple(), tools, settings
-        return f"{SOURCE_STAMP}-{_digest(repr(key).encode())}.nbc"
+        function = self._name, codegen.magic_tuple(), tools, settings
+        parts = map(fingerprint, [function, self._source, signature])
+        return "-".join([ot_action.__version__, *parts]) + ".nbc"
 
 
 def _write(entry: Path, data: bytes) -> None:
@@ -102,9 +96,11 @@ def _write(entry: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _prune(folder: Path) -> None:
-    """Delete the entries of other versions of the source."""
-    for entry in folder.glob("*.nbc"):
-        if not entry.name.startswith(SOURCE_STAMP):
+def _prune(entry: Path) -> None:
+    """Delete the entries of other releases, and those of this function from another source."""
+    release, function, source, _ = entry.name.rsplit("-", 3)
+    for other in entry.parent.glob("*.nbc"):
+        is_superseded = function in other.name and source not in other.name
+        if is_superseded or not other.name.startswith(f"{release}-"):
             with suppress(OSError):
-                entry.unlink()
+                other.unlink()

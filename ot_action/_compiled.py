@@ -35,7 +35,8 @@ def subroutine(function: Function) -> Function:
 
 def _dispatcher(function: Function, fastmath: set[str]) -> Function:
     dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
-    dispatcher._cache = CodeCache(f"{function.__module__}.{function.__name__}")
+    source = dispatcher, _dispatcher, subroutine  # an edit to either decorator changes the code too
+    dispatcher._cache = CodeCache(f"{function.__module__}.{function.__name__}", source)
     return cast(Function, dispatcher)
 
 

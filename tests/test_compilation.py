@@ -12,7 +12,7 @@ import pytest
 
 import ot_action as ota
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.minimum]
 
 PROBE = """
 from ot_action._callee import factor
@@ -27,12 +27,13 @@ from ot_action._compiled import subroutine
 
 @subroutine
 def factor():
-    return {}
+    return 2
 """
 CALL = """
 from ot_action._probe import scaled
 print(*map(scaled, {}), "compiled" if scaled.stats.cache_misses else "cached")
 """
+RING = "from ot_action.densities.ring import Ring\n"
 WITHIN = """
 import psutil
 from ot_action._parallel import working
@@ -49,8 +50,9 @@ class Installation:
         self.root, self.package, self.home = root, root / "ot_action", root / "home"
         ignore = shutil.ignore_patterns("__pycache__")
         shutil.copytree(Path(ota.__file__).parent, self.package, ignore=ignore)
+        (self.package / "__init__.py").write_text('__version__ = "1.0"')  # which imports quickly
         (self.package / "_probe.py").write_text(PROBE)
-        (self.package / "_callee.py").write_text(CALLEE.format(2))
+        (self.package / "_callee.py").write_text(CALLEE)
         kept = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA", "TQDM", "XDG"))}
         # Bytecode is judged by size and time, which a quick edit may leave as they were.
         own = {"HOME": str(self.home), "NUMBA_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": "1"}
@@ -86,6 +88,11 @@ class Installation:
         os.close(screen)
         return shown.decode().splitlines()[:-1]
 
+    def edit(self, name, old, new):
+        text = (self.package / name).read_text(encoding="utf-8")
+        assert old in text
+        (self.package / name).write_text(text.replace(old, new), encoding="utf-8")
+
     def entries(self):
         return list(self.root.rglob("*.nbc"))
 
@@ -101,8 +108,18 @@ def installed(tmp_path):
 
 def test_an_upgrade_of_a_callee_alone_is_noticed_and_the_old_code_deleted(installed):
     assert [installed.call(5), installed.call(5)] == ["10 compiled", "10 cached"]
-    (installed.package / "_callee.py").write_text(CALLEE.format(3))
+    installed.edit("_callee.py", "return 2", "return 3")
     assert [installed.call(5), installed.call(5)] == ["15 compiled", "15 cached"]
+    assert len(installed.entries()) == 1
+
+
+def test_an_edit_elsewhere_keeps_the_code_and_a_new_release_deletes_it(installed):
+    installed.call(5)
+    installed.edit("_callee.py", "def factor():", "# A comment.\ndef factor():")
+    installed.edit("_checks.py", "class OutlierWarning", "UNUSED = 1\nclass OutlierWarning")
+    assert installed.call(5) == "10 cached"
+    installed.edit("__init__.py", "1.0", "1.1")
+    assert installed.call(5) == "10 compiled"
     assert len(installed.entries()) == 1
 
 
@@ -115,7 +132,7 @@ def test_with_an_unwritable_package_the_home_is_used(installed):
 def test_with_nowhere_to_write_it_works_uncached(installed):
     installed.block(installed.package / "__pycache__")
     installed.block(installed.home)
-    code = "import ot_action as ota; print(ota.Ring(1, 1e-9).log_density([0, 0]).round(4))"
+    code = RING + "print(Ring(1, 1e-9).log_density([0, 0]).round(4))"
     assert installed.run(code, NUMBA_NUM_THREADS="2") == "-1.8379"
     assert installed.call(5, NUMBA_CACHE_DIR=str(installed.home / "cache")) == "10 compiled"
     assert not installed.entries()
@@ -172,12 +189,14 @@ def test_the_second_process_compiles_only_what_a_solve_in_the_plane_uses(install
     assert installed.run(wait, NUMBA_NUM_THREADS="2") == "0"
     from_second = len(installed.entries()) - 1
     solve = """
-import gc, numba, ot_action as ota
-ota.geodesic(ota.DensityLagrangian(ota.Ring(0.1)), [1, 0], [0, 1])
+import gc, numba
+from ot_action.geodesics.pairs import geodesic
+from ot_action.lagrangians.density import DensityLagrangian
+geodesic(DensityLagrangian(Ring(0.1)), [1, 0], [0, 1])
 functions = [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Dispatcher)]
 print(sum(len(f.stats.cache_hits) for f in functions))
 """
-    assert int(installed.run(solve)) == from_second > 5
+    assert int(installed.run(RING + solve)) == from_second > 5
 
 
 @pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs a second core")
