@@ -6,3 +6,4 @@ ROOT = Path(__file__).resolve().parent.parent
 BOOK = ROOT / "book"
 BUILD = ROOT / "_build"
 HTML = BUILD / "html"
+EXTRA = "notebooks"  # of pyproject.toml: all that the chapters import

@@ -106,13 +106,19 @@ def _format(source: Path) -> None:
         source.write_text(text, encoding="utf-8")
 
 
+def named_chapters(names: list[str]) -> list[Path]:
+    """The chapters named on a command line, or all of them."""
+    for name in names:
+        if not name.endswith(".md") or not Path(name).is_file():
+            sys.exit(f"{name} is not a chapter; name its source, such as book/basis.md")
+    return list(map(Path, names)) or chapters()
+
+
 def main(names: list[str]) -> int:
     """Refresh the named chapters, or all of them."""
     os.environ.update(jupyter_environment("text"))
     failed = False
-    for source in [Path(name) for name in names] or chapters():
-        if source.suffix != ".md" or not source.is_file():
-            sys.exit(f"{source} is not a chapter; name its source, such as book/basis.md")
+    for source in named_chapters(names):
         print(f"Refreshing {source.name}", flush=True)
         try:
             refresh(source)

@@ -7,9 +7,15 @@ import sys
 from pathlib import Path
 
 import pytest
-from installing import clean_install, copy_source, run, wheel_from_sdist
 
 from booktools import ROOT
+from booktools.installing import (
+    clean_install,
+    copy_source,
+    lend_machine_code,
+    run,
+    wheel_from_sdist,
+)
 
 
 def run_example(python, folder):
@@ -34,13 +40,17 @@ def test_example_runs_in_the_development_environment(tmp_path):
     run_example(sys.executable, tmp_path)
 
 
-@pytest.mark.parametrize("build", [wheel_from_sdist, wheel_from_git_url])
-def test_example_runs_from_a_clean_install(build, tmp_path):
+@pytest.mark.parametrize(
+    ("build", "is_cold"), [(wheel_from_sdist, True), (wheel_from_git_url, False)]
+)
+def test_example_runs_from_a_clean_install(build, is_cold, tmp_path):
     source = copy_source(tmp_path / "source")
     build(source, tmp_path / "wheels")
     (wheel,) = (tmp_path / "wheels").glob("*.whl")
     shutil.rmtree(source)
     python = clean_install(tmp_path / "env", wheel)
+    if not is_cold:  # both wheels hold the same source, which need compile only once
+        lend_machine_code(tmp_path / "env")
 
     run_example(python, tmp_path)
 

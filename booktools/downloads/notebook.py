@@ -9,12 +9,11 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from sphinx.environment import BuildEnvironment
 
-from booktools import address
+from booktools import EXTRA, address
 from booktools.downloads.links import Links
 from booktools.downloads.markdown import Markdown, escape
 from booktools.downloads.outputs import still_outputs
 
-EXTRA = "notebooks"  # of pyproject.toml: all that the chapters import
 FOLD_SOURCE = {"hide-cell", "hide-input", "remove-cell", "remove-input"}
 FOLD_OUTPUTS = {"hide-cell", "hide-output", "remove-cell", "remove-output"}
 

@@ -1,21 +1,17 @@
-"""The built book's notebooks are whole, and run beside the wheel, far from the checkout."""
+"""The built book's notebooks are whole, and are those that `make nbval` runs beside the wheel."""
 
-import os
 import re
-import shutil
-from contextlib import suppress
 
+import nbformat
 import pytest
 from download_checks import cells, faults, load
-from installing import clean_install, copy_source, wheel_from_sdist
 from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 from nbformat.v4 import new_code_cell, new_notebook
 
-from booktools import HTML
+from booktools import EXTRA, HTML, reader
 from booktools.notebooks import CELL_TIMEOUT, chapters
-from ot_action._code_cache import SOURCE_STAMP, cache_folders
 
 pytestmark = pytest.mark.downloads
 
@@ -24,33 +20,15 @@ each_chapter = pytest.mark.parametrize("source", chapters(), ids=lambda path: pa
 
 @pytest.fixture(scope="module")
 def python(tmp_path_factory):
-    """A Python with a kernel, and with what the notebooks' first cells say to install."""
-    prefaces = [load(HTML, source.stem)[0].cells[0].source for source in chapters()]
-    (extra,) = {re.search(r'pip install "\S+\[(\w+)\]', text)[1] for text in prefaces}
-    folder = tmp_path_factory.mktemp("reader")
-    wheel_from_sdist(copy_source(folder / "source"), folder / "wheels")
-    shutil.rmtree(folder / "source")
-    (wheel,) = (folder / "wheels").glob("*.whl")
-    python = clean_install(folder / "env", wheel, extra, beside=["ipykernel"])
-    # The build has compiled this very source. The packaging tests start with no cache.
-    (cache,) = (folder / "env").glob("lib/*/site-packages/ot_action/__pycache__")
-    for entry in [e for place in cache_folders() for e in place.glob(f"{SOURCE_STAMP}-*.nbc")]:
-        with suppress(FileNotFoundError):  # a draft, of tests that run at the same time
-            shutil.copy(entry, cache)
-    return python
+    return reader.install(tmp_path_factory.mktemp("reader"))
 
 
 def execute(notebook, python, folder):
     """Run a notebook in `folder`, with none of the book's settings."""
-    kept = ("LANG", "LC_ALL", "OMP_WAIT_POLICY", "OPENBLAS_NUM_THREADS", "TMPDIR")
-    environment = {name: os.environ[name] for name in kept if name in os.environ}
-    home = python.parents[2] / "home"
-    home.mkdir(exist_ok=True)
-    environment |= {"HOME": str(home), "PATH": f"{python.parent}{os.pathsep}{os.defpath}"}
     manager = AsyncKernelManager(kernel_name="python3")
-    manager.kernel_spec.argv = [str(python), "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    manager.kernel_spec.argv = reader.kernel_command(python)
     client = NotebookClient(notebook, km=manager, timeout=CELL_TIMEOUT)
-    return client.execute(cwd=folder, env=environment, cleanup_kc=True)
+    return client.execute(cwd=folder, env=reader.environment(python, folder), cleanup_kc=True)
 
 
 def printed(notebook):
@@ -62,16 +40,29 @@ def printed(notebook):
     ]
 
 
+def code(notebook):
+    return [cell.source for cell in cells(notebook, "code")]
+
+
 @each_chapter
 def test_notebook_is_whole(source):
     assert faults(*load(HTML, source.stem), source) == []
 
 
 @each_chapter
-def test_notebook_runs_and_prints_what_it_came_with(source, python, tmp_path):
+def test_notebook_has_the_code_outputs_and_requirements_that_nbval_checks(source):
     notebook, _ = load(HTML, source.stem)
+    stored = nbformat.read(source.with_suffix(".ipynb"), as_version=4)
+    assert code(notebook) == code(stored)
+    assert printed(notebook) == printed(stored)
+    assert re.search(r'pip install "\S+\[(\w+)\]', notebook.cells[0].source)[1] == EXTRA
+
+
+def test_a_notebook_runs_with_live_sliders_and_prints_what_it_came_with(python, tmp_path):
+    notebook, _ = load(HTML, "basis")
     came_with = printed(notebook)
     assert printed(execute(notebook, python, tmp_path)) == came_with
+    assert "SelectionSliderModel" in str(notebook.metadata.widgets)
 
 
 def test_a_notebook_that_needs_the_checkout_fails(python, tmp_path):

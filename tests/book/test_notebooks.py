@@ -1,8 +1,8 @@
 """The stored notebooks match their sources, and the checks on them can fail."""
 
 import shutil
-import subprocess
 import sys
+from pathlib import Path
 
 import nbformat
 import pytest
@@ -10,6 +10,7 @@ import yaml
 
 from booktools import BOOK, ROOT
 from booktools.notebooks import chapters, problems, refresh
+from booktools.reader import validate
 
 SAMPLE = """\
 ---
@@ -50,7 +51,6 @@ def test_every_page_is_in_the_table_of_contents():
 @pytest.fixture(scope="module")
 def refreshed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("refreshed")
-    shutil.copy(BOOK / "conftest.py", folder)
     (folder / "sample.md").write_text(SAMPLE)
     refresh(folder / "sample.md")
     return folder
@@ -67,27 +67,29 @@ def replace(path, old, new):
 
 
 def nbval(source):
-    options = ["--nbval", "--nbval-current-env", "-c", ROOT / "pyproject.toml"]
-    options += ["--confcutdir", source.parent, source.with_suffix(".ipynb")]
-    command = [sys.executable, "-m", "pytest", *options]
-    return subprocess.run(command, capture_output=True, text=True, check=False)
+    return validate([source], Path(sys.executable), source.parent)
 
 
 def test_a_refreshed_notebook_passes(source):
     assert problems(source) == []
-    result = nbval(source)
-    assert result.returncode == 0, result.stdout
+    assert nbval(source) == 0
 
 
 def test_refresh_formats_the_source(source):
     assert "{1 / 8:.3f}" in source.read_text()
 
 
-def test_a_changed_number_fails_nbval(source):
+def test_a_changed_number_fails_nbval(source, capfd):
     replace(source.with_suffix(".ipynb"), "cost 0.125", "cost 0.126")
-    result = nbval(source)
-    assert result.returncode == 1
-    assert "Cell outputs differ" in result.stdout
+    assert nbval(source) == 1
+    assert "Cell outputs differ" in capfd.readouterr().out
+
+
+def test_a_file_written_beside_the_notebook_fails_nbval(source, capfd):
+    cell = nbformat.v4.new_code_cell("open('cells.csv', 'w').close()")
+    nbformat.write(nbformat.v4.new_notebook(cells=[cell]), source.with_suffix(".ipynb"))
+    assert nbval(source) == 1
+    assert "wrote ['cells.csv']" in capfd.readouterr().out
 
 
 def test_code_that_drifts_from_its_notebook_is_found(source):

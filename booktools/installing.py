@@ -6,23 +6,28 @@ import sys
 import sysconfig
 import tomllib
 import venv
+from collections.abc import Iterable
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
 from packaging.requirements import Requirement
 
 from booktools import ROOT
+from ot_action._code_cache import cache_folders
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 
 
-def run(*command, cwd=None):
+def run(*command: str | Path, cwd: Path | None = None) -> str:
+    """What a command prints. If it fails, the error holds that."""
     result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
-    assert result.returncode == 0, result.stdout + result.stderr
+    if result.returncode:
+        raise RuntimeError(result.stdout + result.stderr)
     return result.stdout
 
 
-def copy_source(folder):
+def copy_source(folder: Path) -> Path:
     """A copy of the working tree, so that building leaves nothing in the checkout."""
     ignore = shutil.ignore_patterns("__pycache__")
     for name in ("ot_action", "booktools"):
@@ -32,11 +37,12 @@ def copy_source(folder):
     return folder
 
 
-def wheel_from_sdist(source, wheels):
+def wheel_from_sdist(source: Path, wheels: Path) -> None:
+    """Build the source archive, and the wheel from that, as a release does."""
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", wheels, source)
 
 
-def requirements_of(name, extra):
+def requirements_of(name: str, extra: str) -> list[Requirement]:
     """What a distribution asks for. Ours is read from its source, which may be the newer."""
     if name == PROJECT["name"]:
         lines = PROJECT["optional-dependencies"][extra] if extra else PROJECT["dependencies"]
@@ -46,9 +52,9 @@ def requirements_of(name, extra):
     return [r for r in requirements if not r.marker or r.marker.evaluate({"extra": extra})]
 
 
-def distributions(*requirements):
+def distributions(*requirements: str) -> set[str]:
     """The names of all that pip would install for `requirements`, but for ot_action itself."""
-    pending, found = list(map(Requirement, requirements)), set()
+    pending, found = list(map(Requirement, requirements)), set[tuple[str, str]]()
     while pending:
         requirement = pending.pop()
         for extra in ["", *requirement.extras]:
@@ -58,16 +64,16 @@ def distributions(*requirements):
     return {name for name, _ in found} - {PROJECT["name"]}
 
 
-def clean_install(folder, wheel, extra="", beside=()):
+def clean_install(folder: Path, wheel: Path, extra: str = "", beside: Iterable[str] = ()) -> Path:
     """The Python of a new environment: the wheel, and links to what it and `beside` require."""
     venv.create(folder, symlinks=True)
     packages = Path(sysconfig.get_path("purelib", "venv", vars={"base": folder}))
     extras = extra and f"[{extra}]"
     names = distributions(PROJECT["name"] + extras, *beside)
     links = {
-        top: distribution.locate_file(top)
+        top: str(distribution.locate_file(top))
         for distribution in map(metadata.distribution, names)
-        for top in {file.parts[0] for file in distribution.files} - {"..", "__pycache__"}
+        for top in {file.parts[0] for file in distribution.files or ()} - {"..", "__pycache__"}
     }
     for name, target in links.items():
         (packages / name).symlink_to(target)
@@ -76,3 +82,11 @@ def clean_install(folder, wheel, extra="", beside=()):
         sys.executable, "-m", "pip", "--python", python, "install", "--no-index", f"{wheel}{extras}"
     )
     return python
+
+
+def lend_machine_code(folder: Path) -> None:
+    """Give the installation in `folder` what the checkout has compiled, to spare it the wait."""
+    (cache,) = folder.glob("lib/*/site-packages/ot_action/__pycache__")
+    for entry in [entry for place in cache_folders() for entry in place.glob("*.nbc")]:
+        with suppress(FileNotFoundError):  # a draft, of tests that run at the same time
+            shutil.copy(entry, cache)
