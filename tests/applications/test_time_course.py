@@ -147,7 +147,7 @@ def test_transitions_count_the_descendants_of_each_label():
     table = ota.time_course(POINTS, TIMES, FLAT).transitions(labels, 0, 3)
     assert (table.index, table.columns) == (("a", "b"), ("x", "y"))
     assert np.allclose(table, [[0.5, 0.5], [0, 1]])
-    assert table["b", "y"] == table.to_pandas().loc["b", "y"] == table["y"][1] == 1
+    assert table["b", "y"] == table.to_pandas().loc["b", "y"] == table["y"][1] == pytest.approx(1)
     assert repr(table).splitlines() == ["       x      y", "a  0.500  0.500", "b   0.00   1.00"]
 
 

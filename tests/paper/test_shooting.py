@@ -3,6 +3,7 @@ import pytest
 from scipy.integrate import quad, solve_bvp
 
 import ot_action as ota
+from ot_action.paper import shooting
 from ot_action.paper.shooting import single_shooting
 
 GAUSSIAN = ota.DensityLagrangian(ota.Gaussian([0, 0], 1))
@@ -61,10 +62,18 @@ def test_a_miss_on_the_ring_warns():
     assert shot.mismatch > 1e-3
 
 
-def test_a_tolerance_below_rounding_stalls():
+def test_a_tolerance_below_rounding_stalls(monkeypatch):
+    """Float64 may land on the target exactly, by luck. Nine decimals cannot land on a third."""
+
+    def rounded(*shot, integrate=shooting._integrate):
+        flight = integrate(*shot)
+        return flight and (lambda t: flight(t).round(9))
+
+    monkeypatch.setattr(shooting, "_integrate", rounded)
     with pytest.warns(ota.ConvergenceWarning, match="stalled"):
-        shot = single_shooting(GAUSSIAN, [0.1, 0.3], [1e-9, 1e-9], tol=1e-300, max_shots=500)
-    assert shot.mismatch < 1e-20
+        shot = single_shooting(GAUSSIAN, [0, 0.3], [1 / 3, 0], tol=1e-300, max_shots=500)
+    assert not shot.converged
+    assert shot.mismatch == pytest.approx((1e-9 / 3) ** 2 / 2, rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize(

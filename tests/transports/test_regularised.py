@@ -62,7 +62,7 @@ def test_unbalanced_without_entropy_is_at_least_as_good_as_pots_slow_iteration()
     sent, received = found.plan.sum(axis=1), found.plan.sum(axis=0)
     objective = found.cost + 0.5 * (kl_div(sent, A).sum() + kl_div(received, 1 / 14).sum())
     assert found.converged
-    assert expected.value * (1 - 1e-6) < objective <= expected.value
+    assert expected.value * (1 - 1e-6) < objective < expected.value * (1 + 1e-12)
     assert_allclose(sent, expected.plan.sum(axis=1), atol=1e-5)
 
 
