@@ -1,13 +1,36 @@
+# The checks of .ci/run, as parallel jobs.
 name: CI
 
 on: [push, pull_request]
 
-permissions: {}
+permissions:
+  contents: read
 
 jobs:
-  check:
+  test:
+    name: make ${{ matrix.targets }}
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { targets: lint pytest, folder: .venv, stamp: .test-installed }
+          - { targets: nbval, folder: .venv, stamp: .test-installed }
+          - { targets: test-minimum-quick, folder: _build/minimum, stamp: .installed }
+    steps:
+      - uses: actions/checkout@v7
+        with:
+          persist-credentials: false
+      - uses: ./.github/actions/environment
+        with:
+          folder: ${{ matrix.folder }}
+          stamp: ${{ matrix.stamp }}
+      - run: make --keep-going ${{ matrix.targets }}
+
+  book:
+    runs-on: ubuntu-latest # which has Chrome
+    timeout-minutes: 30
     permissions:
       contents: read
       pages: read
@@ -16,34 +39,30 @@ jobs:
     outputs:
       publish: ${{ env.PUBLISH }}
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
         with:
           persist-credentials: false
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.11"
-          cache: pip
-          cache-dependency-path: constraints.txt
+      - uses: ./.github/actions/environment
       - name: Ask for the site's address
         id: pages
         if: env.PUBLISH == 'true'
-        uses: actions/configure-pages@v5
+        uses: actions/configure-pages@v6
         continue-on-error: true # the checks must run even where Pages is switched off
-      - run: .ci/run
+      - run: make --keep-going test-browser test-downloads
         env:
           BOOK_SITE: ${{ steps.pages.outputs.base_url }}
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: book
           path: _build/html
       - if: env.PUBLISH == 'true'
-        uses: actions/upload-pages-artifact@v3
+        uses: actions/upload-pages-artifact@v5
         with:
           path: _build/html
 
   publish:
-    needs: check
-    if: needs.check.outputs.publish == 'true'
+    needs: [test, book]
+    if: needs.book.outputs.publish == 'true'
     runs-on: ubuntu-latest
     timeout-minutes: 15
     permissions:
@@ -55,4 +74,4 @@ jobs:
       url: ${{ steps.deploy.outputs.page_url }}
     steps:
       - id: deploy
-        uses: actions/deploy-pages@v4
+        uses: actions/deploy-pages@v5
