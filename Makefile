@@ -10,6 +10,12 @@ STEM = $(basename $(notdir $(NB)))
 # The tests that need neither the book's tools nor a build.
 PACKAGE_TESTS = --ignore tests/book --ignore tests/browser --ignore tests/optional --ignore tests/test_packaging.py
 
+# A process for each core. Each starts on a run of whole files, so few fixtures are made twice.
+PARALLEL = --numprocesses=auto --dist=worksteal
+
+# Python compiles a module when it is first imported, and most never are.
+INSTALL = -m pip install --quiet --no-compile
+
 # A second environment, with the oldest versions that pyproject.toml allows.
 MINIMUM = _build/minimum
 OLDEST = import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
@@ -21,7 +27,11 @@ CELLRANK = _build/cellrank
 # The tested versions may have no wheels for a newer Python, which then gets the latest releases.
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 14)))')
 
-.PHONY: book test check test-minimum test-cellrank lab refresh page screenshots lint pytest nbval test-browser test-downloads picture bench setup constraints clean
+.PHONY: book test check test-minimum test-minimum-quick test-cellrank lab refresh page screenshots lint pytest nbval test-browser test-downloads picture bench setup constraints clean
+
+# Where processes share the cores, idle threads must not spin.
+check pytest nbval test-minimum test-minimum-quick: export OPENBLAS_NUM_THREADS = 1
+check pytest nbval test-minimum test-minimum-quick: export OMP_WAIT_POLICY = passive
 
 # A failed build is forgotten, or the next one would skip the page and its warning.
 book: $(VENV)/.book-installed
@@ -30,10 +40,13 @@ book: $(VENV)/.book-installed
 test: lint pytest nbval
 
 check: lint
-	$(BIN)/pytest -q -m 'not slow' $(PACKAGE_TESTS) $(ARGS)
+	$(BIN)/pytest -q $(PARALLEL) -m 'not slow' $(PACKAGE_TESTS) $(ARGS)
 
 test-minimum: $(MINIMUM)/.installed
-	$(MINIMUM)/bin/pytest -q $(PACKAGE_TESTS) $(ARGS)
+	$(MINIMUM)/bin/pytest -q $(PARALLEL) $(PACKAGE_TESTS) $(ARGS)
+
+test-minimum-quick: $(MINIMUM)/.installed
+	$(MINIMUM)/bin/pytest -q -m minimum $(PACKAGE_TESTS) $(ARGS)
 
 test-cellrank: $(CELLRANK)/.installed
 	$(CELLRANK)/bin/pytest -q -m cellrank tests/optional $(ARGS)
@@ -57,10 +70,10 @@ lint: setup
 	$(BIN)/mypy
 
 pytest: setup
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -q $(PARALLEL) $(ARGS)
 
 nbval: setup
-	$(BIN)/pytest --nbval --nbval-current-env $(if $(NB),book/$(STEM).ipynb,book)
+	$(BIN)/python -m booktools.reader $(if $(NB),book/$(STEM).md)
 
 test-browser: setup book
 	$(BIN)/pytest -m browser tests/browser $(ARGS)
@@ -88,23 +101,23 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.book-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[book]'
+	$(BIN)/python $(INSTALL) $(PINS) --editable '.[book]'
 	@touch $@
 
 $(VENV)/.bench-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[bench]'
+	$(BIN)/python $(INSTALL) $(PINS) --editable '.[bench]'
 	@touch $@
 
 $(VENV)/.test-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[test]'
+	$(BIN)/python $(INSTALL) $(PINS) --editable '.[test]'
 	@touch $@ $(VENV)/.book-installed
 
 $(MINIMUM)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(MINIMUM)
-	$(MINIMUM)/bin/python -m pip install --quiet $$($(PYTHON) -c '$(OLDEST)') --editable '.[pytest]'
+	$(MINIMUM)/bin/python $(INSTALL) $$($(PYTHON) -c '$(OLDEST)') --editable '.[pytest]'
 	@touch $@
 
 $(CELLRANK)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(CELLRANK)
-	$(CELLRANK)/bin/python -m pip install --quiet cellrank pytest --editable .
+	$(CELLRANK)/bin/python $(INSTALL) cellrank pytest --editable .
 	@touch $@

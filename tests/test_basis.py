@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose
 
 from ot_action.basis import chebyshev_basis, gauss_legendre, lobatto, tabulated_basis
 
+pytestmark = pytest.mark.minimum
+
 
 def test_basis_is_the_papers():
     t, k = np.linspace(0, 1, 21), np.arange(2, 13)

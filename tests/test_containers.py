@@ -16,6 +16,8 @@ from scipy.spatial.distance import cdist
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 POINTS = np.random.default_rng(0).integers(-9, 9, (6, 2)).astype(float)
 NAMED = {"u": POINTS[:, 0], "v": POINTS[:, 1]}
 FRAMES = {

@@ -8,6 +8,8 @@ import pytest
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 MAIN = [
     *(name for name in ota.__all__ if name.islower()),
     "KernelDensity",

@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import joblib
 import numpy as np
@@ -240,9 +240,14 @@ def test_a_function_is_never_in_two_threads(shared):
     assert_allclose(costs, costs[0])
 
 
-def check_back_end(name):
+@cache
+def on_one_worker():
     L = under(lambda w: -(w**2).sum(-1) / 2)
-    expected = {key: call(L, n_jobs=1) for key, call in CALLS.items()}
+    return L, {key: call(L, n_jobs=1) for key, call in CALLS.items()}
+
+
+def check_back_end(name):
+    L, expected = on_one_worker()
     with joblib.parallel_config(backend=name):
         for key, call in CALLS.items():
             assert_allclose(call(L, n_jobs=2), expected[key], rtol=1e-6, err_msg=key)

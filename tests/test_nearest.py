@@ -5,6 +5,8 @@ from scipy.spatial.distance import cdist
 
 from ot_action._nearest import Nearest
 
+pytestmark = pytest.mark.minimum
+
 
 @pytest.mark.parametrize("dim", [2, 30])
 @pytest.mark.parametrize("apart", [0, 1e12])

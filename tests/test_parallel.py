@@ -14,10 +14,12 @@ import pytest
 from common import RING, dask_cluster, ring_cloud
 from distributed import Client
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ot_action as ota
 from ot_action._parallel import count_workers, run
+
+pytestmark = pytest.mark.minimum
 
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 40, RNG), ring_cloud(2, 40, RNG)
@@ -41,7 +43,8 @@ def test_n_jobs_follows_joblib():
 
 
 def test_workers_get_one_blas_thread_each():
-    seen = list(run([threadpool_info] * 2, 2))
+    with threadpool_limits(2, "blas"):  # the Makefile starts it at one
+        seen = list(run([threadpool_info] * 2, 2))
     assert {
         pool["num_threads"] for pools in seen for pool in pools if pool["user_api"] == "blas"
     } == {1}

@@ -10,6 +10,8 @@ from ot_action import _progress
 from ot_action._parallel import working
 from ot_action._progress import announce, progress
 
+pytestmark = pytest.mark.minimum
+
 
 class Terminal(io.StringIO):
     def isatty(self):

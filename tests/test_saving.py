@@ -11,6 +11,8 @@ from common import REFERENCE, RING, ring_cloud
 import ot_action as ota
 from ot_action.geodesics.solver import Solver
 
+pytestmark = pytest.mark.minimum
+
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 4, RNG), ring_cloud(1, 6, RNG)
 SAMPLES = ota.Ring(0.1).sample(200, 0)

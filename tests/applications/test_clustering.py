@@ -14,6 +14,8 @@ from sklearn.cluster import AgglomerativeClustering
 import ot_action as ota
 from ot_action.paper.penalized import penalized_transport
 
+pytestmark = pytest.mark.minimum
+
 FLAT = ota.DensityLagrangian(ota.Gaussian([0, 0], 1.0), alpha=0)
 RIDGES = ota.GaussianMixture([[-1, 0], [1, 0]], [[0.35**2, 1.5**2]] * 2)
 

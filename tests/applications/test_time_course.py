@@ -18,6 +18,8 @@ from scipy.spatial.distance import cdist
 import ot_action as ota
 from ot_action.applications.courses import result
 
+pytestmark = pytest.mark.minimum
+
 DAYS = np.array([0.0, 1.0, 3.0, 7.0])
 LANES = np.array([0.0, 100.0, 200.0])
 

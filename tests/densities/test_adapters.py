@@ -8,6 +8,8 @@ from sklearn.neighbors import KernelDensity
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(200, 2)) @ [[1, 0.5], [0, 1]] + [3, -1]
 WEIGHTS, PROBES = RNG.uniform(1, 3, 200), POINTS[:20] + 0.1

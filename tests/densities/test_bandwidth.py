@@ -6,6 +6,8 @@ from scipy.spatial.distance import cdist
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 
 def plain_rule(points):
     """As the manual states it, by brute force."""

@@ -8,6 +8,8 @@ from scipy import integrate, special, stats
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 
 def random_mixture(dim, form, k=20):
     rng = np.random.default_rng(dim)

@@ -8,6 +8,8 @@ from scipy.special import logsumexp, softmax
 import ot_action as ota
 from ot_action.densities.base import SINGLE_ERROR
 
+pytestmark = pytest.mark.minimum
+
 
 def scattered(dim, rng):
     """A crowd, a far cluster and a lone outlier, with weights over thirty orders."""

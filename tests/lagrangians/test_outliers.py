@@ -7,6 +7,8 @@ import pytest
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 CALLS = [ota.geodesic, ota.cost_matrix, ota.transport]
 
 

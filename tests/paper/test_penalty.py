@@ -4,6 +4,8 @@ import pytest
 
 from ot_action.paper.penalty import Penalty
 
+pytestmark = pytest.mark.minimum
+
 
 def clouds(dim=2, m=17, n=23):
     rng = np.random.default_rng(dim)

@@ -6,6 +6,8 @@ import ot_action as ota
 from ot_action.paper import shooting
 from ot_action.paper.shooting import single_shooting
 
+pytestmark = pytest.mark.minimum
+
 GAUSSIAN = ota.DensityLagrangian(ota.Gaussian([0, 0], 1))
 X, Y = np.array([-1.5, 1.0]), np.array([1.5, 1.0])
 T = np.linspace(0, 1, 21)

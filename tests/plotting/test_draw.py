@@ -9,6 +9,8 @@ from matplotlib.colors import to_hex
 
 from ot_action.plotting import draw_density, draw_pairing, draw_paths, draw_points, use_style
 
+pytestmark = pytest.mark.minimum
+
 BOX = (0, 4, 0, 2)
 
 

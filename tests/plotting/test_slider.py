@@ -4,6 +4,8 @@ from bs4 import BeautifulSoup
 
 from ot_action.plotting import slider
 
+pytestmark = pytest.mark.minimum
+
 
 @pytest.fixture
 def show(monkeypatch):

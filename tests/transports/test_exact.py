@@ -11,6 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 12, RNG), ring_cloud(1.5, 17, RNG)
 

@@ -6,6 +6,8 @@ from common import FLAT, RING, ring_cloud
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 5, RNG), ring_cloud(1.5, 7, RNG)
 A, B = RNG.uniform(1, 2, 5), RNG.uniform(1, 2, 7)

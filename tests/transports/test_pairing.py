@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import ot_action as ota
 
+pytestmark = pytest.mark.minimum
+
 
 def clouds(n, m):
     rng = np.random.default_rng(n)

@@ -17,6 +17,8 @@ from ot_action.transports._regularised import Softness, regularised_plan
 from ot_action.transports._simplex import across_scales, dense_plan
 from ot_action.transports._tables import Full
 
+pytestmark = pytest.mark.minimum
+
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 10, RNG), ring_cloud(0.8, 14, RNG)
 A, B = RNG.dirichlet(np.full(10, 5)), RNG.dirichlet(np.full(14, 5))

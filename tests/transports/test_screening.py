@@ -1,10 +1,12 @@
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import ot
 import pytest
 from common import FLAT, RING, ring_cloud
 from numpy.testing import assert_allclose
+from scipy.optimize import linear_sum_assignment
 
 import ot_action as ota
 from ot_action.geodesics.solver import Solver
@@ -116,12 +118,14 @@ def test_the_number_of_geodesics_grows_about_linearly():
     assert counts[1] < 8 * counts[0]
 
 
-@pytest.mark.slow
-def test_problems_beyond_the_default_pivot_limit():
-    X, Y = (ring_cloud(z, 3500, np.random.default_rng(seed)) for seed, z in enumerate((0, 2.4)))
-    matrix, mass = ot.dist(X, Y) / 2, ot.unif(3500)
+@pytest.mark.minimum
+def test_problems_beyond_the_default_pivot_limit(monkeypatch):
+    """POT's own limit binds from some 3,500 points a side, and a lower one much sooner."""
+    X, Y = (ring_cloud(z, 150, np.random.default_rng(seed)) for seed, z in enumerate((0, 2.4)))
+    matrix, mass = ot.dist(X, Y) / 2, ot.unif(150)
+    best = matrix[linear_sum_assignment(matrix)].mean()
+    monkeypatch.setattr(ot, "emd", partial(ot.emd, numItermax=100))
     with pytest.warns(UserWarning, match="numItermax"):
         ot.emd(mass, mass, matrix)
-    best = matrix[ot.emd(mass, mass, matrix, numItermax=10**8) > 0].mean()
     assert dense_plan(matrix, mass, mass).total == pytest.approx(best, rel=1e-12)
     assert ota.transport(FLAT, X, Y).cost == pytest.approx(best, rel=1e-6)
