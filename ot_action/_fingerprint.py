@@ -27,6 +27,7 @@ def fingerprint(thing: Any) -> str:
 
 def _describe(thing: Any, callers: tuple[FunctionType, ...]) -> Any:
     """Nested lists, whose `repr` holds every digit and no address."""
+    parts: list[Any]
     if isinstance(thing, FunctionType):
         is_followed = _is_ours(thing.__module__) and thing not in callers
         parts = [thing.__module__, thing.__name__, _used_by(thing) if is_followed else None]
