@@ -13,9 +13,6 @@ PACKAGE_TESTS = --ignore tests/book --ignore tests/browser --ignore tests/option
 # A process for each core. Each starts on a run of whole files, so few fixtures are made twice.
 PARALLEL = --numprocesses=auto --dist=worksteal
 
-# Python compiles a module when it is first imported, and most never are.
-INSTALL = -m pip install --quiet --no-compile
-
 # A second environment, with the oldest versions that pyproject.toml allows.
 MINIMUM = _build/minimum
 OLDEST = import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
@@ -101,23 +98,23 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.book-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python $(INSTALL) $(PINS) --editable '.[book]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[book]'
 	@touch $@
 
 $(VENV)/.bench-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python $(INSTALL) $(PINS) --editable '.[bench]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[bench]'
 	@touch $@
 
 $(VENV)/.test-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python $(INSTALL) $(PINS) --editable '.[test]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[test]'
 	@touch $@ $(VENV)/.book-installed
 
 $(MINIMUM)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(MINIMUM)
-	$(MINIMUM)/bin/python $(INSTALL) $$($(PYTHON) -c '$(OLDEST)') --editable '.[pytest]'
+	$(MINIMUM)/bin/python -m pip install --quiet $$($(PYTHON) -c '$(OLDEST)') --editable '.[pytest]'
 	@touch $@
 
 $(CELLRANK)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(CELLRANK)
-	$(CELLRANK)/bin/python $(INSTALL) cellrank pytest --editable .
+	$(CELLRANK)/bin/python -m pip install --quiet cellrank pytest --editable .
 	@touch $@
