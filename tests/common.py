@@ -39,9 +39,22 @@ def horseshoe(n, dim, rng, low=0.0, high=4.5):
     return points
 
 
+def islands(dim, n, gap):
+    """The Lagrangian, then points by island and by side."""
+    points = np.random.default_rng(0).uniform(size=(2, 2, n, dim))
+    points[1, ..., 0] += 1 + gap
+    return ota.DensityLagrangian(ota.KernelDensity(points.reshape(-1, dim), 0.2)), points
+
+
 def dask_cluster(folder, **sizes):
     """On free ports. Even with no dashboard Dask would take 8787, which another test may hold."""
     from distributed import LocalCluster
 
     web = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(host="127.0.0.1", local_directory=folder, scheduler_kwargs=web, **sizes)
+
+
+def always_screen(monkeypatch):
+    """Screen even a problem so small that all its pairs would be solved."""
+    for name in ("FEW_PAIRS", "FEW_QUICK_PAIRS"):
+        monkeypatch.setattr(f"ot_action.transports._planner.{name}", 1)

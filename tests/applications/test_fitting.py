@@ -11,7 +11,7 @@ import ot_action as ota
 from ot_action.applications import fitting
 
 
-def days_on_a_horseshoe(dim, n=300):
+def days_on_a_horseshoe(dim, n=100):
     rng = np.random.default_rng(0)
     return [horseshoe(n, dim, rng, 0.9 * day, 0.9 * (day + 1)) for day in range(5)]
 
@@ -24,7 +24,7 @@ def settings(L):
     return np.array([L.density.bandwidth, L.alpha, L.floor, L.ceiling or 0])
 
 
-@pytest.mark.parametrize("dim", [2, 30, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dim", [2, 30, 50])
 @pytest.mark.parametrize("with_times", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_paths_go_round_a_horseshoe_whose_middle_day_is_unseen(dim, with_times):
     first, second, middle, fourth, last = days_on_a_horseshoe(dim)

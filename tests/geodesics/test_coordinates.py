@@ -5,7 +5,7 @@ import math
 import numpy as np
 import ot
 import pytest
-from common import central_gradient
+from common import always_screen, central_gradient
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -70,7 +70,8 @@ def test_a_flat_wave_with_a_squeezed_axis():
         J[..., 0, 0], J[..., 1, 0], J[..., 1, 1] = 0.1, -3 * np.cos(3 * w[..., 0]), 1
         return J.mT @ J
 
-    ends = np.random.default_rng(0).uniform(-2, 2, (2, 40, 2))
+    # Of these forty, the pairs that a graph's route alone gets wrong.
+    ends = np.random.default_rng(0).uniform(-2, 2, (2, 40, 2))[:, [7, 11, 32]]
     x, y = np.stack([ends[..., 0] / 10, ends[..., 1] - np.sin(3 * ends[..., 0])], -1)
     found = ota.geodesic(ota.MetricLagrangian(metric, 2), *ends)
     assert_allclose(found.cost, ((x - y) ** 2).sum(1), rtol=1e-6)
@@ -161,7 +162,7 @@ def test_a_path_that_leans_on_a_hole_is_not_passed_off_as_converged():
 @pytest.mark.slow
 @pytest.mark.parametrize("contrast", [9, 1000])
 def test_screened_transport_across_a_cone(contrast, monkeypatch):
-    monkeypatch.setattr("ot_action.transports._planner.FEW_PAIRS", 10)
+    always_screen(monkeypatch)
     case = problem("cone", "itself", 2, contrast, 40, 1)
     X, Y = np.abs(case.x), -np.abs(case.y)
     found = ota.transport(lagrangian(case), X, Y)

@@ -5,7 +5,7 @@ import numpy as np
 import ot
 import pandas as pd
 import pytest
-from common import FLAT, REFERENCE, RING, ring_cloud
+from common import FLAT, REFERENCE, RING, always_screen, ring_cloud
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment
 
@@ -131,9 +131,13 @@ def test_data_frames_are_aligned_by_name(result):
         ota.transport(RING, source.astype("Float64").mask(source == X[3, 0]), target)
 
 
-@pytest.mark.parametrize(("n", "screened"), [(8, False), (32, True)])
+@pytest.mark.parametrize(("n", "screened"), [(6, False), (4, True)])
 @pytest.mark.parametrize("stragglers", [0, 2])
-def test_each_island_is_optimal_though_costs_span_thirty_orders(n, screened, stragglers):
+def test_each_island_is_optimal_though_costs_span_thirty_orders(
+    n, screened, stragglers, monkeypatch
+):
+    if screened:
+        always_screen(monkeypatch)
     rng, centres = np.random.default_rng(2), np.array([[-1.0, 0], [1, 0]])
     L = ota.DensityLagrangian(ota.GaussianMixture(centres, 0.075**2))
     source, target = (

@@ -3,29 +3,23 @@
 import numpy as np
 import ot
 import pytest
+from common import always_screen, islands
 
 import ot_action as ota
 
 
-def islands(dim, gap):
-    """The Lagrangian, then points by island and by side."""
-    points = np.random.default_rng(0).uniform(size=(2, 2, 55, dim))
-    points[1, ..., 0] += 1 + gap
-    return ota.DensityLagrangian(ota.KernelDensity(points.reshape(-1, dim), 0.2)), points
-
-
 @pytest.mark.parametrize(("dim", "gap"), [(1, 5), (1, 12), (2, 12)])
 def test_each_island_gets_its_own_best_plan(dim, gap):
-    L, points = islands(dim, gap)
+    L, points = islands(dim, 55, gap)
     result = ota.transport(L, np.vstack(points[:, 0]), np.vstack(points[:, 1]))
     apart = [ot.emd2([], [], ota.cost_matrix(L, *own)) for own in points]
     assert not result.gap_proved
     assert result.cost == pytest.approx(np.mean(apart), rel=2e-6)
 
 
-@pytest.mark.slow
-def test_mass_that_must_cross_is_costed_in_full():
-    L, points = islands(1, 12)
+def test_mass_that_must_cross_is_costed_in_full(monkeypatch):
+    always_screen(monkeypatch)
+    L, points = islands(1, 6, 12)
     X, Y = np.vstack(points[:, 0]), np.vstack(points[:, 1])
     Y[0] = Y[-1]
     in_order = ota.geodesic(L, np.sort(X, axis=0), np.sort(Y, axis=0)).cost.mean()

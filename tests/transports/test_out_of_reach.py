@@ -5,17 +5,11 @@ import re
 import numpy as np
 import pyarrow as pa
 import pytest
+from common import always_screen, islands
 
 import ot_action as ota
 
 LINE = ota.DensityLagrangian(ota.Gaussian([0], 1))
-
-
-def islands(dim, n, gap):
-    """The Lagrangian, then points by island and by side."""
-    points = np.random.default_rng(0).uniform(size=(2, 2, n, dim))
-    points[1, ..., 0] += 1 + gap
-    return ota.DensityLagrangian(ota.KernelDensity(points.reshape(-1, dim), 0.2)), points
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 4), (1, 55), (2, 55), (3, 55)])
@@ -27,9 +21,11 @@ def test_a_plan_that_stays_on_its_islands_converges(dim, n):
     assert result.cost == pytest.approx(np.mean([ota.transport(L, *own).cost for own in points]))
 
 
-@pytest.mark.parametrize("n", [4, 55])
-def test_a_plan_that_must_cross_is_refused_with_a_bandwidth_that_works(n):
-    L, points = islands(2, n, 100)
+@pytest.mark.parametrize("screened", [False, True])
+def test_a_plan_that_must_cross_is_refused_with_a_bandwidth_that_works(screened, monkeypatch):
+    if screened:
+        always_screen(monkeypatch)
+    L, points = islands(2, 4, 100)
     X, Y = np.vstack(points[:, 0]), np.vstack(points[:, 1])[1:]
     with pytest.raises(ValueError, match=r"No plan avoids.* a gap in the data") as caught:
         ota.transport(L, X, Y)

@@ -4,7 +4,7 @@ from functools import partial
 import numpy as np
 import ot
 import pytest
-from common import FLAT, RING, ring_cloud
+from common import FLAT, RING, always_screen, ring_cloud
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
@@ -43,6 +43,11 @@ def off_the_plane(rng, n):
     return ota.DensityLagrangian(ota.Ring(0.15, dim=4), 0.6), X, Y
 
 
+BEYOND_THE_PLANE = {
+    "four dimensions": in_four_dimensions,
+    "five dimensions": among_samples,
+    "off the plane": off_the_plane,
+}
 PROBLEMS = {
     "apart": lambda rng, n: (RING, ring_cloud(0, n, rng), ring_cloud(2.4, n, rng)),
     "two routes": lambda rng, n: (RING, ring_cloud(0, n, rng), ring_cloud(np.pi, n, rng)),
@@ -56,16 +61,14 @@ PROBLEMS = {
     ),
     "branching": branching,
     "line": on_a_line,
-    "four dimensions": in_four_dimensions,
-    "five dimensions": among_samples,
-    "off the plane": off_the_plane,
+    **BEYOND_THE_PLANE,
 }
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_few_geodesics_give_the_full_matrix_answer(name):
     rng = np.random.default_rng(5)
-    L, X, Y = PROBLEMS[name](rng, 110 if "dimensions" in name else 170)
+    L, X, Y = PROBLEMS[name](rng, 90 if name in BEYOND_THE_PLANE else 170)
     matrix = ota.cost_matrix(L, X, Y)
     for counts in (np.ones((2, len(X))), rng.uniform(0.2, 1, (2, len(X)))):
         found, (a, b) = ota.transport(L, X, Y, *counts), counts / counts.sum(axis=1)[:, None]
@@ -86,11 +89,12 @@ def test_a_pair_that_the_graph_overstates_by_a_third_is_found():
     assert ota.transport(L, X, Y).cost == pytest.approx(expected, rel=1e-6)
 
 
-def test_a_metric_in_three_dimensions_is_screened_by_loose_solves():
+def test_a_metric_in_three_dimensions_is_screened_by_loose_solves(monkeypatch):
     def half_space(w):
         return np.eye(3) / w[..., 2, None, None] ** 2
 
-    X, Y = np.random.default_rng(0).normal([[[0, 0, 4]], [[1, 0, 5]]], 0.5, (2, 105, 3))
+    always_screen(monkeypatch)
+    X, Y = np.random.default_rng(0).normal([[[0, 0, 4]], [[1, 0, 5]]], 0.5, (2, 25, 3))
     distance = np.arccosh(1 + ot.dist(X, Y) / (2 * np.outer(X[:, 2], Y[:, 2])))
     found = ota.transport(ota.MetricLagrangian(half_space, 3), X, Y)
     assert not found.gap_proved

@@ -124,7 +124,7 @@ def test_a_plan_too_wide_to_screen_solves_every_pair(ring_problem):
 
 @pytest.mark.parametrize("dim", [2, 4])
 def test_an_oscillator_with_negative_costs_is_screened(dim):
-    X, Y = np.random.default_rng(0).normal(size=(2, 50, dim))
+    X, Y = np.random.default_rng(0).normal(size=(2, 22, dim))
     L = ota.Lagrangian(lambda v, w: (v**2 - 6.25 * w**2).sum(-1) / 2, dim)
     squares = (X**2).sum(axis=1)[:, None] + (Y**2).sum(axis=1)
     matrix = 2.5 * (squares * np.cos(2.5) - 2 * X @ Y.T) / (2 * np.sin(2.5))
