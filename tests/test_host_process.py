@@ -85,6 +85,7 @@ def together(*calls):
     return [results[k] for k in range(len(calls))]
 
 
+@pytest.mark.minimum
 @pytest.mark.parametrize("name", CALLS)
 def test_no_call_swaps_the_warning_filters(name, monkeypatch):
     CALLS[name](RING)  # the compiler does

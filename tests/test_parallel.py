@@ -114,6 +114,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_the_solve():
         os.close(screen)
 
 
+@pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_a_task_that_never_ends():
     code = """
 import signal, threading
@@ -133,6 +134,7 @@ list(run([stuck] * 2, 2))
             child.kill()
 
 
+@pytest.mark.slow
 def test_a_second_run_is_quiet_compiles_nothing_and_imports_no_extras():
     report = """
 import gc, sys, numba
@@ -146,6 +148,7 @@ print(sorted({"matplotlib", "ipywidgets", "sklearn", "pandas", "ot"} & set(sys.m
     assert (second.stdout, second.stderr) == ("0 True\n[]\n", "")
 
 
+@pytest.mark.slow
 def test_first_calls_from_several_threads_leave_the_warning_filters():
     code = """
 import warnings, numpy as np, ot_action as ota

@@ -118,6 +118,7 @@ def test_far_from_the_origin():
     assert_allclose(result.points - shift, ota.barycenter(L, clouds).points, atol=1e-3)
 
 
+@pytest.mark.minimum
 def test_hyperbolic_mean():
     def metric(w):
         return np.eye(2) / np.where(w[..., 1] > 0, w[..., 1], np.nan)[..., None, None] ** 2
@@ -135,6 +136,7 @@ def test_hyperbolic_mean():
     assert result.cost == pytest.approx(expected.fun, rel=1e-5)
 
 
+@pytest.mark.minimum
 def test_a_current_puts_it_upstream():
     # The cost from z to x is |x - z - current|^2 / 2 - 5: negative, and not symmetric.
     current, clouds = 3.0, blobs((1, 1), 1)

@@ -132,6 +132,7 @@ def test_paths_and_gradients_come_back_in_the_users_coordinates():
     assert_allclose([found.grad_x, found.grad_y], [in_x, in_y], atol=1e-4 * np.abs(in_x).max())
 
 
+@pytest.mark.minimum
 def test_guide_gradient_and_max_order_pass_through_the_chart():
     case = problem("cone", "shear", 2, 10_000, 6, 1)
     guided = ota.MetricLagrangian(

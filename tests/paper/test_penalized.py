@@ -137,6 +137,7 @@ def spring_cost(X, Y):
     return (squares * np.cos(1) - 2 * X @ Y.T) / (2 * np.sin(1))
 
 
+@pytest.mark.minimum
 @pytest.mark.parametrize(
     ("L", "closed_form"),
     [
@@ -163,6 +164,7 @@ def test_cost_is_the_action_of_the_paths_even_across_a_gap():
     assert result.cost == pytest.approx(action_by_differences(L, result), rel=5e-3)
 
 
+@pytest.mark.minimum
 def test_paths_run_from_start_to_end_on_either_clock():
     result = solved()
     for by in ("time", "arclength"):
@@ -175,6 +177,7 @@ def test_paths_run_from_start_to_end_on_either_clock():
     np.testing.assert_allclose(result.path(t), exact.path(t), atol=0.02)
 
 
+@pytest.mark.minimum
 def test_new_anchors_get_nearly_optimal_paths_into_the_target():
     result, t = solved(), np.linspace(0, 1, 400)
     np.testing.assert_allclose(result.path(t, anchors=result.anchors), result.path(t), atol=1e-6)

@@ -188,10 +188,12 @@ def test_a_point_without_a_path_is_left_out_unless_the_plan_is_balanced():
     assert (plan.i.tolist(), plan.total) == ([1], np.inf)
 
 
-def test_the_sparse_and_the_dense_system_agree(monkeypatch):
+@pytest.mark.parametrize("treelike", [0, np.inf], ids=["iterated", "factored"])
+def test_the_sparse_and_the_dense_system_agree(treelike, monkeypatch):
     problem = ota.cost_matrix(FLAT, X, Y), A, B, 1e-5, 1
     dense, _ = solve(*problem)
     monkeypatch.setattr(_walks, "SMALL", 0)
+    monkeypatch.setattr(_walks, "TREELIKE", treelike)
     assert_allclose(solve(*problem)[0], dense, atol=1e-10)
 
 

@@ -89,6 +89,7 @@ def test_a_pair_that_the_graph_overstates_by_a_third_is_found():
     assert ota.transport(L, X, Y).cost == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.minimum
 def test_a_metric_in_three_dimensions_is_screened_by_loose_solves(monkeypatch):
     def half_space(w):
         return np.eye(3) / w[..., 2, None, None] ** 2

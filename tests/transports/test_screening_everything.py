@@ -68,6 +68,7 @@ def test_many_columns_give_the_full_matrix_answer(draw, alpha):
         assert ota.transport(L, X, Y, pairing="euclidean").cost > 1.001 * best
 
 
+@pytest.mark.minimum
 def test_sums_over_the_background_grow_with_the_points_and_not_the_pairs(monkeypatch):
     counts, fill = [], Products.fill
 
@@ -122,6 +123,7 @@ def test_a_plan_too_wide_to_screen_solves_every_pair(ring_problem):
     assert np.abs(found.plan - ot.solve(matrix, reg=0.1, tol=1e-12).plan).sum() < 1e-6
 
 
+@pytest.mark.minimum
 @pytest.mark.parametrize("dim", [2, 4])
 def test_an_oscillator_with_negative_costs_is_screened(dim):
     X, Y = np.random.default_rng(0).normal(size=(2, 22, dim))
@@ -186,6 +188,7 @@ def test_other_processes_sketch_and_solve_alike():
     assert found.cost == pytest.approx(ota.transport(L, X, Y, n_jobs=1).cost, rel=1e-6)
 
 
+@pytest.mark.minimum
 @pytest.mark.parametrize("options", [{"reg": 1e-4}, {"unbalanced": 1.0}], ids=str)
 def test_soft_plans_on_islands_that_no_path_joins(options):
     def log_density(w):
