@@ -37,7 +37,7 @@ SKETCHING = (
     Effort(share=0.6, batch=1, surprise=0.01, optimism=(1, 2), blended=(3, 3)),
 )
 ON_SKETCHES = (
-    Effort(share=0.5, batch=1, surprise=0.001, tail=1.25, unexplored=0.0005),
+    Effort(share=0.5, batch=1, surprise=0.001, quiet=3, tail=1.25, unexplored=0.0005),
     Effort(share=0.3, batch=1, surprise=0.0, optimism=(1,), quiet=1, unexplored=0.0),
 )
 ON_HINTS = (
