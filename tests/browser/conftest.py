@@ -25,8 +25,7 @@ def browser():
         yield browser
 
 
-@pytest.fixture
-def page(browser):
+def open_tab(browser):
     """A tab that can reach loopback only. `page.faults` lists what went wrong in it."""
     page = browser.new_page()
     faults = page.faults = []
@@ -48,5 +47,23 @@ def page(browser):
     page.on("response", on_response)
     page.on("requestfailed", lambda request: faults.append(f"failed request: {request.url}"))
     page.on("pageerror", lambda error: faults.append(f"script error: {error}"))
-    yield page
-    page.close()
+    return page
+
+
+@pytest.fixture
+def page(browser):
+    with open_tab(browser) as page:
+        yield page
+
+
+@pytest.fixture(scope="module")
+def shared_tab(browser):
+    with open_tab(browser) as page:
+        yield page
+
+
+@pytest.fixture
+def used_page(shared_tab):
+    """For tests that store nothing in the browser: a used tab loads a page in half the time."""
+    shared_tab.faults.clear()
+    return shared_tab

@@ -27,7 +27,8 @@ def move_sliders(page):
 
 
 @pytest.mark.parametrize("name", [*PAGES, "search.html", "genindex.html"])
-def test_page_is_sound(page, site, name):
+def test_page_is_sound(used_page, site, name):
+    page = used_page
     page.set_viewport_size(DESKTOP)
     visit(page, f"{site}/{name}")
     page.evaluate("document.querySelectorAll('article details').forEach(d => { d.open = true })")
@@ -84,7 +85,8 @@ def test_maths_and_sliders_work_without_a_server(browser):
         ("<img src='missing.png'>", "console error"),
     ],
 )
-def test_a_planted_fault_is_found(page, site, html, fault):
+def test_a_planted_fault_is_found(used_page, site, html, fault):
+    page = used_page
     page.set_viewport_size(PHONE)
     visit(page, f"{site}/book/basis.html")
     page.locator("article").evaluate("(article, html) => { article.innerHTML = html }", html)
