@@ -39,7 +39,9 @@ test: lint pytest nbval
 check: lint
 	$(BIN)/pytest -q $(PARALLEL) -m 'not slow' $(PACKAGE_TESTS) $(ARGS)
 
+# The quick ones do not need scikit-fmm, which is slow to build.
 test-minimum: $(MINIMUM)/.installed
+	$(MINIMUM)/bin/python -m pip install --quiet scikit-fmm
 	$(MINIMUM)/bin/pytest -q $(PARALLEL) $(PACKAGE_TESTS) $(ARGS)
 
 test-minimum-quick: $(MINIMUM)/.installed

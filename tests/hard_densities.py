@@ -1,7 +1,6 @@
 """Seeded densities built to mislead a geodesic solver, and fast marching to judge it by."""
 
 import numpy as np
-import skfmm
 from scipy.interpolate import RegularGridInterpolator
 
 import ot_action as ota
@@ -70,6 +69,8 @@ def beyond_support(rho, points, rng, deviations=6):
 
 def fast_marching(L, x, targets, cells=500):
     """Costs from `x` by fast marching, and the routes down its arrival times."""
+    import skfmm  # `make test-minimum-quick` does without it
+
     corners = np.vstack([L.density.means, x, targets])
     low, high = corners.min(axis=0) - 1, corners.max(axis=0) + 1
     h = (high - low).max() / cells

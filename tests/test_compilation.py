@@ -12,7 +12,7 @@ import pytest
 
 import ot_action as ota
 
-pytestmark = [pytest.mark.slow, pytest.mark.minimum]
+pytestmark = pytest.mark.slow
 
 PROBE = """
 from ot_action._callee import factor
@@ -106,6 +106,7 @@ def installed(tmp_path):
     return Installation(tmp_path)
 
 
+@pytest.mark.minimum
 def test_an_upgrade_of_a_callee_alone_is_noticed_and_the_old_code_deleted(installed):
     assert [installed.call(5), installed.call(5)] == ["10 compiled", "10 cached"]
     installed.edit("_callee.py", "return 2", "return 3")
@@ -123,6 +124,7 @@ def test_an_edit_elsewhere_keeps_the_code_and_a_new_release_deletes_it(installed
     assert len(installed.entries()) == 1
 
 
+@pytest.mark.minimum
 def test_with_an_unwritable_package_the_home_is_used(installed):
     installed.block(installed.package / "__pycache__")
     assert [installed.call(5), installed.call(5)] == ["10 compiled", "10 cached"]
@@ -172,6 +174,7 @@ def test_a_terminal_is_told_once_and_only_while_there_is_something_to_compile(in
     assert installed.on_a_terminal(CALL.format([1j]), TQDM_DISABLE="1") == []
 
 
+@pytest.mark.minimum
 def test_the_garbage_collector_is_left_as_it_was_even_after_an_error(installed):
     code = """
 import contextlib, gc

@@ -19,8 +19,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import ot_action as ota
 from ot_action._parallel import count_workers, run
 
-pytestmark = pytest.mark.minimum
-
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 40, RNG), ring_cloud(2, 40, RNG)
 WARM_UP = """
@@ -35,6 +33,7 @@ def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
 
 
+@pytest.mark.minimum
 def test_n_jobs_follows_joblib():
     assert count_workers(None) == (1, True)
     assert count_workers(-1)[0] == joblib.cpu_count()
@@ -42,6 +41,7 @@ def test_n_jobs_follows_joblib():
         assert count_workers(None)[0] == 3
 
 
+@pytest.mark.minimum
 def test_workers_get_one_blas_thread_each():
     with threadpool_limits(2, "blas"):  # the Makefile starts it at one
         seen = list(run([threadpool_info] * 2, 2))
@@ -59,6 +59,7 @@ def test_threads_keep_the_order_and_stop_at_an_error():
 
 
 @pytest.mark.slow
+@pytest.mark.minimum
 def test_dask_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
     home, marker = os.getpid(), tmp_path / "died"
 
@@ -88,6 +89,7 @@ def test_dask_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.minimum
 def test_a_terminal_shows_progress_and_ctrl_c_stops_the_solve():
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
