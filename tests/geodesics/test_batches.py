@@ -64,6 +64,7 @@ def test_strings_are_shared_too(monkeypatch):
     assert_allclose(ota.geodesic(L, x, y).cost, true, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "seed"), [(2, 9), (2, 37), (3, 9)])
 def test_close_routes_between_a_few_gaussians_are_told_apart(dim, seed):
     space = mixture(np.random.default_rng(seed), dim)

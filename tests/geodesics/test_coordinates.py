@@ -52,6 +52,7 @@ def test_a_cone_is_rounded_the_short_way_in_a_batch_and_alone(contrast):
     assert ota.geodesic(L, [1, 0], targets[1]).cost == pytest.approx(exact[1], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_route_may_start_backwards_to_reach_a_cheap_strip():
     L, x, y = fork(0.1, 1000), [-1, 0.5], [11, 10]
     by_the_strip = ota.geodesic(L, x, y, initial=[[-1.5, 0], [1, 0]]).cost
@@ -111,6 +112,7 @@ def test_a_way_by_infinity_that_is_truly_shorter_is_not_overlooked():
     assert found.cost == pytest.approx(outwards**2, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "dim"), [(12, 2), (84, 3)])
 def test_a_contrast_that_grows_without_bound_does_not_set_the_chart(seed, dim):
     case = problem("plane", "funnel", dim, 10_000, 20, seed)

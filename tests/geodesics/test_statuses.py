@@ -80,6 +80,7 @@ def test_overflow_under_a_metric_does_not_speak_of_alpha():
         ota.geodesic(ota.MetricLagrangian(lambda w: 1e300 * np.eye(2), 2), [0, 0], [1e10, 0])
 
 
+@pytest.mark.slow
 def test_a_dearer_way_round_is_not_passed_off_as_converged():
     """Some best paths lean on a hard disc. For them the lane costs more, but would converge."""
 
@@ -95,6 +96,7 @@ def test_a_dearer_way_round_is_not_passed_off_as_converged():
     assert (found.cost < 0.99 * by_the_lane.cost).sum() >= 2
 
 
+@pytest.mark.slow
 def test_a_converged_route_does_not_hide_a_cheaper_one_that_failed():
     """The short way round the ring runs through ripples that no mesh resolves."""
 

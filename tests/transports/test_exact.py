@@ -131,6 +131,7 @@ def test_data_frames_are_aligned_by_name(result):
         ota.transport(RING, source.astype("Float64").mask(source == X[3, 0]), target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "screened"), [(6, False), (4, True)])
 @pytest.mark.parametrize("stragglers", [0, 2])
 def test_each_island_is_optimal_though_costs_span_thirty_orders(
