@@ -7,7 +7,7 @@ import numba
 from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
-from ot_action._code_cache import CodeCache
+from ot_action._code_cache import NUMBA_CONFIG, CodeCache
 from ot_action._first_use import WhileCompiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,8 +40,7 @@ def _dispatcher(function: Function, fastmath: set[str]) -> Function:
     return cast(Function, dispatcher)
 
 
-@cast(Callable[[Any], Callable[[], None]], intrinsic)
-def widest_vectors(_: Any) -> Any:
+def _widest_vectors(_: Any) -> Any:
     """Let the caller use 512-bit vectors where there are any, which LLVM avoids unless asked."""
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
@@ -49,6 +48,9 @@ def widest_vectors(_: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.types.none(), generate
+
+
+widest_vectors: Any = (lambda: None) if NUMBA_CONFIG.DISABLE_JIT else intrinsic(_widest_vectors)
 
 
 def static_dim(dim: int) -> StaticDim:

@@ -129,7 +129,8 @@ def interruptibly(task: Callable[[], Result]) -> Result:
 
 
 def _as_worker(geometry: int, workers: int, task: Callable[[], Result]) -> Result:
-    with _serving(Call(geometry, workers, workers, shared=True)):
+    with _serving(Call(geometry, workers, workers, shared=True)) as call:
+        _hold_blas(call)  # with MKL or OpenMP, the caller's limit is for its own thread alone
         return task()
 
 

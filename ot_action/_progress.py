@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from typing import Any
 
@@ -25,10 +25,9 @@ _shown = _Shown()
 
 def is_watched() -> bool:
     """Whether standard error is a terminal or a notebook."""
-    stream = sys.stderr
-    return stream is not None and (
-        stream.isatty() or type(stream).__module__.startswith("ipykernel")
-    )
+    with suppress(AttributeError, ValueError):  # it may be closed, or have only `write`
+        return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
+    return False
 
 
 @contextmanager

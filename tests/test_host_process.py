@@ -1,24 +1,30 @@
 """What a call leaves alone in the user's process, and what the user's functions may do."""
 
+import gc
 import io
+import os
+import subprocess
 import sys
 import threading
 import time
 import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 
 import joblib
 import numpy as np
 import pytest
-from common import RING, dask_cluster, ring_cloud
+from common import RING, always_screen, dask_cluster, ring_cloud
 from distributed import Client
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ot_action as ota
-from ot_action._parallel import _blas
+from ot_action._parallel import _blas, run, working
 from ot_action.geodesics import solver
+from ot_action.geodesics.routing._graph import Graph
 
 RNG = np.random.default_rng(0)
 CLOUDS = [ring_cloud(angle, 6, RNG, 0.05) for angle in (0, 0.5, 1)]
@@ -140,6 +146,29 @@ def test_blas_comes_back_after_an_error_whose_traceback_is_kept(error, n_jobs, m
     assert blas_threads() == {2}
 
 
+def test_workers_hold_a_limit_that_belongs_to_each_thread(monkeypatch):
+    class Library(threading.local):
+        """As MKL and OpenMP keep it."""
+
+        filepath, num_threads = "blas", 2
+        lib_controllers = property(lambda self: [self])
+
+        def select(self, filepath):
+            return self
+
+        @contextmanager
+        def limit(self, limits):
+            self.num_threads = limits
+            yield
+            self.num_threads = 2
+
+    library = Library()
+    monkeypatch.setattr("ot_action._parallel._blas", lambda: library)
+    with working(0, 2):
+        assert set(run([lambda: library.num_threads] * 4, 2)) == {1}
+    assert library.num_threads == 2
+
+
 def test_blas_comes_back_when_the_first_of_two_calls_ends_first():
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
@@ -200,6 +229,55 @@ def test_two_functions_that_call_each_other_do_not_lock_two_threads():
 
     densities += [make(1), make(0)]
     assert_allclose(together(*(partial(rho.log_density, X) for rho in densities)), [bowl(X)] * 2)
+
+
+GEOMETRIES = {
+    "plane": lambda: ota.fit_geometry(np.vstack(CLOUDS)),
+    "ridge": lambda: ota.DensityLagrangian(ota.KernelDensity(np.vstack(CLOUDS), 0.2)),
+    "space": lambda: ota.DensityLagrangian(ota.KernelDensity(RNG.normal(size=(300, 4)))),
+    "function": lambda: under(bowl),
+    "metric": lambda: ota.MetricLagrangian(lambda w: (1 + w[..., None] ** 2) * [[9, 0], [0, 1]], 2),
+    "general": lambda: ota.Lagrangian(lambda v, w: w[..., 0] - bowl(v), 2),
+}
+
+
+@pytest.mark.parametrize("make", GEOMETRIES.values(), ids=GEOMETRIES)
+def test_a_dropped_geometry_is_freed_without_the_collector(make, monkeypatch):
+    always_screen(monkeypatch)
+    graphs, build = [], Graph.__init__
+    monkeypatch.setattr(
+        Graph, "__init__", lambda g, *rest: graphs.append(weakref.ref(g)) or build(g, *rest)
+    )
+    try:
+        for _ in range(2):  # the first call compiles, which may keep its arguments
+            gc.collect()
+            gc.disable()
+            L = make()
+            ota.transport(
+                L, *(np.resize(cloud, (4, L.dim)) for cloud in (X, Y)), tol=1e-2, n_jobs=1
+            )
+            alive = weakref.ref(L)
+            del L
+        assert (alive(), graphs[-1]()) == (None, None)
+    finally:
+        gc.enable()
+
+
+@pytest.mark.slow
+def test_the_compiler_may_be_switched_off():
+    program = """
+import numpy as np, ot_action as ota
+samples = np.random.default_rng(0).normal(size=(100, 12))
+L = ota.DensityLagrangian(ota.KernelDensity(samples))
+print(ota.geodesic(L, samples[0], samples[1], tol=1e-2, initial=samples[:1] / 2).cost)
+"""
+    plain, compiled = (
+        subprocess.check_output(
+            [sys.executable, "-c", program], env=os.environ | {"NUMBA_DISABLE_JIT": off}
+        )
+        for off in "10"
+    )
+    assert float(plain) == pytest.approx(float(compiled), rel=1e-2)
 
 
 class Fragile:

@@ -18,6 +18,18 @@ class Terminal(io.StringIO):
         return True
 
 
+class Logger:
+    def write(self, text): ...
+    def flush(self): ...
+
+
+def test_standard_error_may_be_a_logger_closed_or_absent(monkeypatch):
+    (closed := io.StringIO()).close()
+    for stream in (Logger(), closed, None):
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert not _progress.is_watched()
+
+
 @pytest.mark.skipif("TQDM_DISABLE" in os.environ, reason="the bar is switched off")
 def test_the_bar_names_a_phase_that_counts_nothing_and_leaves_no_thread(monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := Terminal())

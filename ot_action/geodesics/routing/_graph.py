@@ -1,5 +1,6 @@
 """A graph whose shortest paths approximate a Lagrangian's geodesics."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ class Graph:
     def __init__(self, L: BaseLagrangian, centre: Array, half: float) -> None:
         skeleton = L._skeleton
         guide = np.empty((0, L.dim)) if skeleton is None else skeleton.points
-        self._slowness = slowness_of(L, centre, half, guide)
+        # A copy has no cache. With `L` itself, which keeps the graph, neither would be freed.
+        self._slowness = slowness_of(copy.copy(L._in_single()), centre, half, guide)
         if skeleton is not None and skeleton.width:
             waypoints = _waypoints.around_skeleton(skeleton, self._slowness.at)
         elif L.dim <= _waypoints.MAX_FILLED_DIM:

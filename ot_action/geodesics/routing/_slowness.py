@@ -40,7 +40,7 @@ class Isotropic(Slowness):
     """A density's, which is the same in all directions."""
 
     def __init__(self, L: DensityLagrangian) -> None:
-        self._L = L._in_single()
+        self._L = L
 
     def at(self, points: Array) -> Array:
         return self._L._log_slowness(self._L._log_density(points))
