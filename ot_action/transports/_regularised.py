@@ -55,7 +55,7 @@ def regularised_plan(
     least = float(cost.min(where=weighty, initial=np.inf))
     with np.errstate(all="ignore"):
         if penalty == np.inf:
-            dearest = _dearest_needed(table, weighty, a, b)
+            dearest = _dearest_needed(table, a, b)
             if dearest.total == np.inf:
                 return dearest, np.inf
             first = max(dearest.total - least, reg)
@@ -94,19 +94,13 @@ def scaled(plan: Plan, log_factor: float) -> Plan:
     return Plan(plan.i[k], plan.j[k], plan.mass[k], plan.cost[k], plan.potentials, 0.0)
 
 
-def _dearest_needed(table: Table, weighty: Mask, a: Array, b: Array) -> Plan:
+def _dearest_needed(table: Table, a: Array, b: Array) -> Plan:
     """A unit of mass on the exact plan's dearest pair, which sets the scale of the potentials."""
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
     exact = table.exact_plan(rows, columns, a[rows], b[columns])
     k = [exact.cost.argmax()]
-    i, j, dearest = rows[exact.i[k]], columns[exact.j[k]], exact.cost[k]
-    # The simplex may overlook a very light point, which still needs its cheapest pair.
-    for side, points in ((ROWS, rows), (COLUMNS, columns)):
-        cheapest = table.gather(side, np.minimum, np.where(weighty, table.cost, np.inf))[points]
-        if cheapest.max() > dearest:
-            point, dearest = points[[cheapest.argmax()]], cheapest.max(keepdims=True)
-            i, j = (point, j) if side == ROWS else (i, point)
-    return Plan(i, j, np.ones(1), dearest, np.zeros(len(b)), 0.0)
+    i, j = rows[exact.i[k]], columns[exact.j[k]]
+    return Plan(i, j, np.ones(1), exact.cost[k], np.zeros(len(b)), 0.0)
 
 
 def _solve(

@@ -13,6 +13,7 @@ from ot_action._parallel import interruptibly
 from ot_action._progress import announce
 
 DUST = 1e-10  # a flow this small beside both its points' masses is rounding
+LIGHTEST = 1e-13  # of all the mass: the least that the simplex carries with digits to spare
 SCALE_GAP = 1e-5  # entries this much cheaper than the dearest get a solve of their own
 QUICK_POINTS, QUICK_PAIRS = 8000, 2_000_000  # up to both, a plan takes about a second at most
 WORTH_CUTTING = 10  # factor by which costs must fall, to gain a digit from solving again
@@ -56,15 +57,20 @@ def simplex(cost: Any, a: Array, b: Array) -> tuple[Indices, Indices, Array, Arr
     scale = float(cost.max()) or 1.0
     announce("planning")
     options = {"numItermax": 2**62, "log": True, "check_marginals": False}
-    solve = partial(_pot().emd, a, b, cost / scale, **options)
+    # POT loses a mass under 1e-15. Raised, so light a point is still too light to displace
+    # another, and its flows are scaled back.
+    sent, received = (np.maximum(w / w.sum(), LIGHTEST * (w > 0)) for w in (a, b))
+    solve = partial(_pot().emd, sent, received, cost / scale, **options)
     is_quick = len(a) + len(b) <= QUICK_POINTS and cost.size <= QUICK_PAIRS
     flow, log = solve() if is_quick else interruptibly(solve)
     if log["result_code"] != 1:
         raise RuntimeError(f"POT's network simplex failed: {log['warning']}")
     flow = coo_array(flow)
     i, j = flow.row.astype(np.int64), flow.col.astype(np.int64)
-    real = flow.data > DUST * np.minimum(a[i], b[j])
-    return i[real], j[real], flow.data[real], log["u"] * scale, log["v"] * scale
+    real = flow.data > DUST * np.minimum(sent[i], received[j])
+    i, j, mass = i[real], j[real], flow.data[real]
+    mass *= np.where(sent[i] > LIGHTEST, b[j] / received[j], a[i] / sent[i])
+    return i, j, mass, log["u"] * scale, log["v"] * scale
 
 
 def staircase(a: Array, b: Array, rows: Indices, columns: Indices) -> Indices:
