@@ -1,6 +1,6 @@
 """Optimal transport along curved data: the cost of a move is its least action."""
 
-from ot_action._checks import ConvergenceWarning, OutlierWarning
+from ot_action._warnings import ConvergenceWarning, OutlierWarning
 from ot_action.applications.barycenters import Barycenter, barycenter
 from ot_action.applications.clustering import Clustering, cluster, distance_matrix
 from ot_action.applications.courses.call import time_course

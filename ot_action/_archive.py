@@ -1,24 +1,28 @@
 """The saved file: named arrays and one JSON header, in an ``.npz`` that holds no pickle."""
 
+import io
 import json
+import math
 import os
 import secrets
+import shutil
+import sys
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
-FORMAT, VERSION = "ot_action", 1
-HEADER = "header"
+FORMAT, VERSION = "ot_action", 2
+HEADER = "header.npy"
+KINDS = {float: "fiu", int: "iu", bool: "b", str: "U"}  # NumPy's codes for what may stand for each
 
 FileName = str | os.PathLike[str]
 Record = dict[str, Any]  # of arrays, JSON values and other records
-
-# What a file that has been cut short or altered may raise as it is read.
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, ValueError)
 
 
 def write(path: FileName, kind: str, make_record: Callable[[], Record]) -> None:
@@ -26,61 +30,160 @@ def write(path: FileName, kind: str, make_record: Callable[[], Record]) -> None:
 
     The record may take long to make, so that waits until the folder has proved writable.
     """
-    target = Path(path).resolve()
+    target, refusal = Path(path).expanduser().resolve(), f"Cannot save to {os.fspath(path)!r}"
     if target.is_dir() or not target.parent.is_dir():
         fault = IsADirectoryError if target.is_dir() else FileNotFoundError
-        raise fault(f"Cannot save to {os.fspath(path)!r}; name a file in an existing folder.")
+        raise fault(f"{refusal}; name a file in an existing folder.")
+    if target.exists() and not target.is_file():
+        raise FileExistsError(f"{refusal}, which is not a regular file; name another.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"{refusal}, which is read-only; name another file.")
     draft = target.with_name(f".{FORMAT}-{secrets.token_hex(8)}.tmp")
-    file = draft.open("xb")
+    mode = 0o600 if target.exists() else 0o666  # private until it has the old file's permissions
     try:
-        with file:
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
             record = make_record()
             header = {"format": FORMAT, "version": VERSION, "kind": kind, "record": record}
-            text = json.dumps(_without_arrays(header), default=_plain)
-            arrays: dict[str, Any] = {HEADER: np.array(text), **dict(_arrays(record))}
+            text = json.dumps(_without_arrays(header), allow_nan=False, default=_plain)
+            arrays: dict[str, Any] = {"header": np.array(text), **dict(_arrays(record))}
             np.savez_compressed(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            _copy_permissions(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
 
 
+def _copy_permissions(old: Path, new: Path) -> None:
+    status = old.stat()
+    for owners in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(AttributeError, OSError):  # Windows has none, and few may give a file away
+            os.chown(new, *owners)
+    shutil.copymode(old, new)
+
+
 def read(path: FileName) -> tuple[str, Record]:
     """The kind of result in the file, and its record."""
     name = repr(os.fspath(path))
-    with Path(path).open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         if not b"PK".startswith(file.read(2)):  # how a zip file begins
             raise ValueError(f"{name} is not a file saved by ot_action: it is not an .npz.")
-        file.seek(0)
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = _header(archive)
-                is_known = header is not None and header.get("version") == VERSION
-                arrays = {key: archive[key] for key in archive if is_known and key != HEADER}
-        except (*DAMAGE, OSError) as error:
-            raise ValueError(f"{name} is truncated or damaged: {error}.") from None
-    if header is None:
-        raise ValueError(f"{name} is not a file saved by ot_action: it has no such header.")
-    if not is_known:
-        raise ValueError(
-            f"{name} has format version {header.get('version')}, from a newer ot_action than this "
-            f"one, which reads version {VERSION}; upgrade the package."
-        )
-    return header.get("kind", ""), _with_arrays(header.get("record", {}), arrays)
+        with blaming(path):
+            archive = _open_zip(file)
+            header = _header(archive.read(HEADER)) if HEADER in archive.namelist() else None
+        if header is None:
+            raise ValueError(f"{name} is not a file saved by ot_action: it has no such header.")
+        with blaming(path):
+            version = stored(header, "version", int, low=1)
+        if version > VERSION:
+            raise ValueError(
+                f"{name} has format version {version}, from a newer ot_action than this one, "
+                f"which reads up to version {VERSION}; upgrade the package."
+            )
+        with blaming(path):
+            record = header["record"] | {"version": version}
+            for member in set(archive.namelist()) - {HEADER}:
+                # Only a member that is read to its end has its checksum verified.
+                _place(record, member.removesuffix(".npy"), _array(archive.read(member)))
+            return header["kind"], record
 
 
-def _header(archive: Any) -> Record | None:
+@contextmanager
+def blaming(path: FileName) -> Iterator[None]:
+    """Damage can make a parser raise almost anything. It comes out as a `ValueError`."""
     try:
-        header = json.loads(str(archive[HEADER]))
-    except (KeyError, ValueError):  # another program's array, which may be a pickle
+        yield
+    except MemoryError:  # the sizes have been checked, so the machine is short of it
+        raise
+    except Exception as error:
+        what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{os.fspath(path)!r} is truncated or damaged: {what}.") from error
+
+
+def stored(
+    record: Record,
+    key: str,
+    kind: type = float,
+    shape: tuple[int | None, ...] = (),
+    *,
+    low: float = -sys.float_info.max,
+    high: float = sys.float_info.max,
+    bounded: bool = True,
+) -> Any:
+    """The entry `key`, if it has this kind and shape, where None is any length.
+
+    A number must lie from `low` to `high`, and so is never NaN, unless it is not `bounded`.
+    """
+    array = np.asarray(record[key])
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
+    )
+    if not fits or array.dtype.kind not in KINDS[kind]:
+        raise ValueError(
+            f"its {key!r}, of shape {array.shape} and type {array.dtype}, does not fit"
+        )
+    array = array.astype(np.int64 if kind is int else kind, order="C")
+    if kind in (int, float) and bounded and (wrong := ~((array >= low) & (array <= high))).any():
+        raise ValueError(f"its {key!r} holds the impossible value {array[wrong].flat[0]}")
+    return array if shape else array.item()
+
+
+def stored_columns(record: Record, dim: int) -> tuple[Any, ...] | None:
+    """The names of the `dim` coordinates, if they have any."""
+    if record["columns"] is None:
+        return None
+    columns = _as_tuples(record["columns"])
+    if not (isinstance(columns, tuple) and len(columns) == len(set(columns)) == dim):
+        raise ValueError("its 'columns' do not fit its points")
+    return columns
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _open_zip(file: io.BufferedReader) -> zipfile.ZipFile:
+    """No member can then take more memory than its share of the file unpacks to."""
+    archive = zipfile.ZipFile(file)
+    members = archive.infolist()
+    if sum(member.compress_size for member in members) > os.fstat(file.fileno()).st_size:
+        raise ValueError("it declares more bytes than it has")
+    if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise ValueError("it names an unknown compression")
+    return archive
+
+
+def _array(data: bytes) -> Any:
+    """NumPy's own reader would allocate whatever size is declared."""
+    stream = io.BytesIO(data)
+    is_first = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+    shape, is_fortran, dtype = read_header(stream)
+    entries = np.frombuffer(data, dtype, offset=stream.tell())  # which refuses objects
+    if entries.size != math.prod(shape):
+        raise ValueError(f"an array of {entries.size} entries declares the shape {shape}")
+    return entries.reshape(shape, order="F" if is_fortran else "C")
+
+
+def _header(data: bytes) -> Record | None:
+    try:
+        header = json.loads(str(_array(data)))
+    except ValueError:  # another program's array, which may be a pickle
         return None
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
 
+def _is_array(value: Any) -> bool:
+    """JSON has no infinity and no NaN, so those are stored as arrays too."""
+    is_number = isinstance(value, float | np.floating)
+    return isinstance(value, np.ndarray) or (is_number and not math.isfinite(value))
+
+
 def _arrays(record: Record, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in record.items():
-        if isinstance(value, np.ndarray):
+        if _is_array(value):
             yield prefix + key, value
         elif isinstance(value, dict):
             yield from _arrays(value, f"{prefix}{key}.")
@@ -90,21 +193,18 @@ def _without_arrays(record: Record) -> Record:
     return {
         key: _without_arrays(value) if isinstance(value, dict) else value
         for key, value in record.items()
-        if not isinstance(value, np.ndarray)
+        if not _is_array(value)
     }
 
 
-def _with_arrays(record: Record, arrays: dict[str, Any]) -> Record:
-    for name, array in arrays.items():
-        *folders, key = name.split(".")
-        place = record
-        for folder in folders:
-            place = place.setdefault(folder, {})
-        place[key] = array
-    return record
+def _place(record: Record, name: str, array: Any) -> None:
+    *folders, key = name.split(".")
+    for folder in folders:
+        record = record[folder]
+    record[key] = array
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.integer | np.floating | np.bool_):
         return value.item()
-    raise TypeError(f"Cannot save the name {value!r}; name columns and times by text or numbers.")
+    raise TypeError(f"Cannot save the name {value!r}; name columns by text or numbers.")

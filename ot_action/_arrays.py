@@ -45,6 +45,16 @@ def take_runs(first: Indices, rows: Indices) -> tuple[Indices, Indices]:
     return own, np.arange(own[-1]) + (first[rows] - own[:-1]).repeat(sizes)
 
 
+def sorted_order(table: Array) -> Indices:
+    """Of the rows, by their values alone. Work done in it cannot depend on how they were listed."""
+    return np.lexsort(table.T[::-1])
+
+
+def fair_order(table: Array) -> Indices:
+    """The same, shuffled in a fixed way, so that every k-th row is a fair sample."""
+    return np.random.default_rng(0).permutation(sorted_order(table))
+
+
 def farthest_first(points: Array, count: int, seed: int) -> Indices:
     """Up to `count` distinct rows, from `seed` on, each as far as can be from those before it."""
     rows, gaps = [seed], ((points - points[seed]) ** 2).sum(axis=1)

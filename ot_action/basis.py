@@ -8,7 +8,8 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array, frozen
-from ot_action._checks import as_count, as_floats
+from ot_action._inputs.containers import as_floats
+from ot_action._inputs.options import as_count
 
 __all__ = ["chebyshev_basis", "gauss_legendre"]
 

@@ -1,7 +1,7 @@
-"""Saved results come back whole, and a bad file is refused."""
+"""Saved results come back whole."""
 
 import json
-import zipfile
+import os
 
 import numpy as np
 import pandas as pd
@@ -51,13 +51,6 @@ def assert_same(found, expected):
         assert np.allclose(one, other, rtol=1e-12, atol=1e-14)
 
 
-def rewrite(file, header=None, **arrays):
-    with np.load(file) as archive:
-        old = dict(archive)
-    old["header"] = json.dumps(json.loads(str(old["header"])) | (header or {}))
-    np.savez(file, **{key: value for key, value in (old | arrays).items() if value is not None})
-
-
 @pytest.mark.parametrize("name", OWN)
 def test_a_transport_comes_back_whole_with_its_geometry(name, file, monkeypatch):
     result = ota.transport(OWN[name], X, Y, [0, 1, 2, 3])
@@ -81,7 +74,8 @@ def test_options_and_column_names_are_kept(options, file):
     result.save(str(file))
     assert_same(ota.load(str(file)), result)
     swapped = pd.DataFrame(X[:, ::-1] + 0.05, columns=[7, "east"])
-    assert np.array_equal(ota.load(file).map(swapped), result.map(X + 0.05))
+    with pytest.warns(UserWarning, match="order"):
+        assert np.array_equal(ota.load(file).map(swapped), result.map(X + 0.05))
 
 
 @pytest.mark.parametrize("name", USERS)
@@ -99,7 +93,8 @@ def test_a_users_function_is_needed_only_to_solve_more(name, file):
 
 
 def test_an_empty_plan_and_a_miss_are_kept_as_they_are(file):
-    ota.transport(RING, X, Y, unbalanced=1e-9).save(file)
+    with pytest.warns(UserWarning, match="unbalanced"):
+        ota.transport(RING, X, Y, unbalanced=1e-9).save(file)
     assert ota.load(file).plan.nnz == 0
     with pytest.warns(ota.ConvergenceWarning):
         ota.transport(RING, X[:1], Y[:1], tol=1e-16).save(file)
@@ -109,7 +104,8 @@ def test_an_empty_plan_and_a_miss_are_kept_as_they_are(file):
 @pytest.mark.parametrize("unit", [1, 1e80])
 def test_a_time_course_comes_back_whole(unit, file):
     points = unit * np.vstack([ring_cloud(day, 12, np.random.default_rng(day)) for day in range(3)])
-    times = pd.Categorical(np.repeat(["dawn", "noon", "dusk"], 12), ["dawn", "noon", "dusk"])
+    names = ["dawn", "noon", "dusk"]
+    times = pd.Categorical(np.repeat(names, 12), names, ordered=True)
     course = ota.time_course(points, times, growth=np.linspace(1, 2, 36))
     course.save(file)
     loaded, labels = ota.load(file), np.arange(36) % 2
@@ -140,7 +136,21 @@ def test_the_file_of_format_1_still_opens():
         assert np.allclose(one, other, rtol=1e-3)
     for by in ("time", "arclength"):
         assert np.allclose(stored.interpolate(0.3, by)[0], fresh.interpolate(0.3, by)[0], atol=1e-3)
-    assert np.allclose(stored.map(pd.DataFrame({"y": X[:, 1], "x": X[:, 0]})), Y[stored.matching])
+    with pytest.warns(UserWarning, match="order"):
+        images = stored.map(pd.DataFrame({"y": X[:, 1], "x": X[:, 0]}))
+    assert np.allclose(images, Y[stored.matching])
+
+
+def test_the_file_of_format_2_still_opens():
+    """Nor must this one. It adds the names of rows, dates, and infinite settings as arrays."""
+    course = ota.load(REFERENCE / "course_format_2.npz")
+    assert list(course.couplings)[1] == (np.datetime64("2024-03-01"), np.datetime64("2024-03-02"))
+    assert course.times.tolist() == [0, 3, 4]
+    mass = pd.Series([0, 1], ["b", "a"])
+    assert np.allclose(course.push(mass, "2024-02-27", "2024-03-02"), [0, 1])
+    X, Y = course.at(0)[0], course.at(3)[0]
+    assert X.tolist() == [[1, 0], [1.2, 0.1]]
+    assert course.transports[0, 3].cost == pytest.approx(ota.transport(course.L, X, Y).cost, 1e-3)
 
 
 def test_the_file_is_a_plain_npz_under_the_name_given(tmp_path):
@@ -148,7 +158,7 @@ def test_the_file_is_a_plain_npz_under_the_name_given(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["plan.dat"]
     with np.load(tmp_path / "plan.dat", allow_pickle=False) as archive:
         assert all(archive[key].dtype.kind in "fibU" for key in archive)
-        assert json.loads(str(archive["header"]))["version"] == 1
+        assert json.loads(str(archive["header"]))["version"] == 2
 
 
 @pytest.mark.parametrize("fault", [OSError, KeyboardInterrupt])
@@ -175,56 +185,41 @@ def test_a_missing_folder_is_refused_before_anything_is_solved(tmp_path):
         ota.load(tmp_path / "course.npz")
 
 
-def test_a_truncated_file_is_refused_and_a_flipped_byte_never_changes_the_result(file):
-    result = ota.transport(RING, X, Y)
+def test_the_header_is_json_and_infinite_settings_come_back(file):
+    ota.time_course(np.vstack([X, Y]), [0] * 4 + [1] * 6, RING, max_memory=np.inf).save(file)
+    with np.load(file) as archive:
+        json.loads(str(archive["header"]), parse_constant=pytest.fail)
+    assert ota.load(file).transports[0, 1]._problem.max_memory == np.inf
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs permissions, links and pipes")
+def test_only_the_contents_of_a_regular_file_are_replaced(file, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    result, link, pipe = ota.transport(RING, X, Y), tmp_path / "link", tmp_path / "pipe"
+    file.touch()
+    link.symlink_to(file)
+    for mode in (0o600, 0o664):
+        file.chmod(mode)
+        result.save("~/link")
+        assert (link.is_symlink(), file.stat().st_mode & 0o777) == (True, mode)
+    assert ota.load("~/result.npz").cost == result.cost
+    os.mkfifo(pipe)
+    with pytest.raises(FileExistsError, match="not a regular file"):
+        result.save(pipe)
+    assert pipe.is_fifo()
+
+
+def test_padding_of_no_weight_can_be_saved_however_far_off(file):
+    L = ota.DensityLagrangian(ota.KernelDensity(SAMPLES + 1000))
+    result = ota.transport(L, np.vstack([X + 1000, [0, 0]]), Y + 1000, [1, 1, 1, 1, 0])
     result.save(file)
-    whole = file.read_bytes()
-    for size in np.linspace(0, len(whole) - 1, 30).astype(int):
-        file.write_bytes(whole[:size])
-        with pytest.raises(ValueError, match="truncated"):
-            ota.load(file)
-    refusals = []
-    for place in range(0, len(whole), 29):
-        file.write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
-        try:
-            loaded = ota.load(file)
-        except ValueError as error:
-            refusals.append(str(error))
-        else:
-            assert_same(loaded, result)
-    assert refusals
-    assert all("result.npz" in message for message in refusals)
+    assert_same(ota.load(file, L), result)
+    assert result.matching[4] == result.matching[np.linalg.norm(X + 1000, axis=1).argmin()]
 
 
-def test_a_foreign_file_is_refused_without_unpickling_it(file):
-    def other_zip():
-        with zipfile.ZipFile(file, "w") as archive:
-            archive.writestr("header", "hello")
-
-    for write in (
-        lambda: file.write_text("day,x\n0,1\n"),
-        lambda: np.savez(file, plan=np.eye(2)),
-        lambda: np.savez(file, header=np.array([print], dtype=object)),
-        lambda: np.savez(file, header='{"format": "other", "version": 1}'),
-        other_zip,
-    ):
-        write()
-        with pytest.raises(ValueError, match="not a file saved by ot_action"):
-            ota.load(file)
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"header": {"version": 2}}, "version 2, from a newer ot_action"),
-        ({"header": {"kind": "Cake"}}, "damaged"),
-        ({"potentials": None}, "damaged: it has no 'potentials'"),
-        ({"paths.first": np.arange(10) * 1000}, "damaged: its paths do not fit"),
-        ({"plan.target": np.full(9, 1000)}, "damaged"),
-    ],
-)
-def test_a_newer_or_altered_file_is_refused(change, message, file):
-    ota.transport(RING, X, Y).save(file)
-    rewrite(file, **change)
-    with pytest.raises(ValueError, match=message):
-        ota.load(file)
+def test_images_are_exactly_rows_of_the_target_and_the_matching_is_the_users_own(file):
+    result = ota.transport(OWN["fitted"], X, Y, tol=1e-3)
+    result.save(file)
+    for found in (result, ota.load(file)):
+        found.matching[:] = -1
+        assert found.map(X).tolist() == Y[found.matching].tolist()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array
+from ot_action._arrays import Array, fair_order
 from ot_action.transports._planner import DENSE_BYTES
 from ot_action.transports._simplex import simplex
 
@@ -22,8 +22,7 @@ class Cloud(NamedTuple):
     def thinned(self, most: int) -> "Cloud":
         """A fixed random part of the points that have weight."""
         rows = np.flatnonzero(self.weights)
-        if len(rows) > most:
-            rows = np.random.default_rng(0).choice(rows, most, replace=False)
+        rows = rows[fair_order(np.column_stack(self)[rows])[:most]]
         return Cloud(self.points[rows], self.weights[rows] / self.weights[rows].sum())
 
 

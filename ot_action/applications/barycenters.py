@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._checks import Default, as_tolerance, as_weights, iteration_limit, warn
+from ot_action._arrays import Array, fair_order
+from ot_action._inputs.options import Default, as_tolerance, iteration_limit
+from ot_action._inputs.points import as_masses, listed
 from ot_action._parallel import keeps_to_n_jobs
-from ot_action.applications._clouds import as_clouds
+from ot_action._warnings import warn
 from ot_action.applications._moving import Ties, move
-from ot_action.geodesics.pairs import endpoints
-from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.geodesics.pairs import as_endpoints
+from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 from ot_action.transports._quiet import Quiet
 
@@ -115,15 +116,17 @@ def barycenter(
     >>> ota.barycenter(L, [[[1, 0]], [[0, 1]]]).points.round(1)
     array([[0.7, 0.7]])
     """
-    given, columns = as_clouds(L, clouds)
-    shares = as_weights(weights, "weights", len(given))
+    check_lagrangian(L)
+    tables = listed(clouds, L.dim) | ({} if initial is None else {"initial": initial})
+    given = [cloud.values for cloud in as_endpoints(L, tables)]
+    points = None if initial is None else given.pop()
+    shares, _ = as_masses(weights, "weights", len(given))
     max_iter, limit_name = iteration_limit(max_iter, "max_iterations", max_iterations)
     tol = as_tolerance(tol)
     # Trouble on the way matters only if it lasts to the end.
     quiet = Quiet(L, min(max(tol, TIGHTEST_SOLVE), LOOSEST_SOLVE), n_jobs)
     used = np.flatnonzero(shares)
     parts = [_Part(given[k], shares[k]) for k in used]
-    points = None if initial is None else endpoints(L, initial, "initial", columns) + L._origin
     warn_of_stray_endpoints(L, **{f"clouds[{k}]": given[k] - L._origin for k in used})
 
     if points is None:
@@ -171,7 +174,8 @@ def _best_order(quiet: Quiet, parts: list[_Part]) -> list[_Part]:
 
 def _running_mean(quiet: Quiet, parts: list[_Part]) -> Array:
     (first, so_far), *others = parts
-    points = np.resize(first, (max(len(part.cloud) for part in parts), quiet.L.dim))
+    copies = np.resize(fair_order(first), max(len(part.cloud) for part in parts) - len(first))
+    points = np.vstack([first, first[copies]])
     for cloud, share in others:
         so_far += share
         targets = cloud[quiet.transport(points, cloud).matching]

@@ -9,10 +9,11 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array, Indices
-from ot_action._checks import as_count, as_tolerance, check_choice
+from ot_action._inputs.options import as_count, as_tolerance, check_choice
+from ot_action._inputs.points import listed
 from ot_action._parallel import keeps_to_n_jobs
-from ot_action.applications._clouds import as_clouds
-from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.geodesics.pairs import as_endpoints
+from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.paper.penalized import penalized_transport
 from ot_action.transports.exact import transport
 
@@ -77,7 +78,7 @@ def distance_matrix(
     array([[0., 2.],
            [2., 0.]])
     """
-    points, _ = as_clouds(L, clouds)
+    points = _read(L, clouds)
     check_choice(method, "method", Method)
     solve = transport if method == "exact" else penalized_transport
     options: dict[str, Any] = {"n_jobs": n_jobs} | (
@@ -123,7 +124,7 @@ def cluster(
     >>> ota.cluster(L, [[-2, -1], [1, 2], [-2, -1.5], [1, 2.5]], 2).labels
     array([0, 1, 0, 1])
     """
-    points, _ = as_clouds(L, clouds)
+    points = _read(L, clouds)
     if as_count(n_clusters, "n_clusters") > len(points):
         raise ValueError(f"n_clusters is {n_clusters}; it cannot exceed the {len(points)} clouds.")
     distances = distance_matrix(L, points, method=method, tol=tol, n_jobs=n_jobs)
@@ -138,3 +139,8 @@ def cluster(
     linkage = scipy.cluster.hierarchy.linkage(between, "average")
     labels = scipy.cluster.hierarchy.cut_tree(linkage, n_clusters).ravel().astype(np.int64)
     return Clustering(labels, linkage, distances)
+
+
+def _read(L: BaseLagrangian, clouds: Any) -> list[Any]:
+    check_lagrangian(L)
+    return as_endpoints(L, listed(clouds, L.dim), shown=False)

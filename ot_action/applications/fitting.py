@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import MAX_MEMORY, as_tolerance
+from ot_action._inputs.options import MAX_MEMORY, as_tolerance
+from ot_action._inputs.points import as_points
+from ot_action._inputs.times import Timeline, as_timed
 from ot_action._parallel import keeps_to_n_jobs
 from ot_action._progress import announce, shows_progress
 from ot_action.applications._scores import Cloud, Score, score
-from ot_action.applications._timeline import Timeline, as_timeline
 from ot_action.applications.table import Table
 from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.survey import Survey, survey
@@ -64,7 +65,7 @@ def fit_geometry(
         choice stands unless another clearly beats it in both the Wasserstein distance
         :math:`W_1` and the energy distance.
     weights : array_like, shape (n,), optional
-        Non-negative. Equal by default.
+        Non-negative. Equal by default. With `times`, they are normalised within each time.
     tol, n_jobs
         As in `geodesic`, for the paths that it tries.
 
@@ -83,8 +84,10 @@ def fit_geometry(
     >>> print(f"{np.linalg.norm(middle):.1f}")  # on the ring
     1.0
     """
-    tol, density = as_tolerance(tol), KernelDensity(points, weights=weights)
-    timeline = None if times is None else as_timeline(times, len(density.means))
+    tol, samples, timeline = as_tolerance(tol), as_points(points, "points"), None
+    if times is not None:
+        samples, timeline, weights = as_timed(samples, times, weights)
+    density = KernelDensity(samples, weights=weights)
     return fit_to(density, timeline, tol, n_jobs)
 
 
@@ -164,7 +167,7 @@ def _scores(
     """For each candidate, a row with its `Score` on each of some inner times."""
     density = candidates[RIDGE].density
     assert isinstance(density, KernelDensity)
-    masses, inner = timeline.masses(density.weights), len(timeline.times) - 2
+    masses, inner = density.weights, len(timeline.times) - 2
     snapshots = np.linspace(1, inner, min(FOLDS, inner)).round().astype(int)
 
     def cloud(snapshot: int, most: int) -> Cloud:

@@ -1,9 +1,5 @@
 """`load`: a saved result, back from its file."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from ot_action import _archive
 from ot_action._archive import FileName
 from ot_action.applications.courses.result import TimeCourse
@@ -45,19 +41,9 @@ def load(path: FileName, L: BaseLagrangian | None = None) -> Transport | TimeCou
     array([[0.69, 0.69]])
     """
     kind, record = _archive.read(path)
-    with _blaming(path):
-        stored = restore_lagrangian(record["L"])
-        witness = {name: record["L"]["witness"][name] for name in ("v", "w", "value")}
+    with _archive.blaming(path):
+        own, witness = restore_lagrangian(record["L"])
     if L is not None:
         check_same(L, witness)
-    with _blaming(path):
-        return KINDS[kind]._restore(record, stored if L is None else L)
-
-
-@contextmanager
-def _blaming(path: FileName) -> Iterator[None]:
-    try:
-        yield
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ValueError(f"{os.fspath(path)!r} is damaged: {what}.") from None
+    with _archive.blaming(path):
+        return KINDS[kind]._restore(record, own if L is None else L)

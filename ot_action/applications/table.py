@@ -1,5 +1,6 @@
 """A small table of results, which needs no data frame library."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ class Table:
     """Numbers with names on their rows and columns, as a `TimeCourse` returns them.
 
     ``table[row, column]`` is one number, ``table[column]`` is a column, and NumPy takes the whole
-    as an array.
+    as an array. As in pandas, iteration and ``in`` go by the names of the columns.
 
     Attributes
     ----------
@@ -41,6 +42,9 @@ class Table:
             return self.values[:, _place(key, self.columns, "columns")]
         row, column = key
         return float(self[column][_place(row, self.index, "rows")])
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.columns)
 
     def __repr__(self) -> str:
         cells = [["", *map(str, self.columns)]]

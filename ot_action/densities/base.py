@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._checks import Columns, as_locations, as_points
+from ot_action._arrays import Array, fair_order
+from ot_action._inputs.containers import Columns
+from ot_action._inputs.points import as_locations, as_points
 
 Seed = np.random.Generator | int | None
 LogJet = tuple[Array, Array, Array]  # log density, its gradient and its Hessian
@@ -26,7 +27,10 @@ class Skeleton(NamedTuple):
 
 def guide_skeleton(guide: ArrayLike | None, dim: int) -> Skeleton | None:
     """A user's guide points, which tell where routes run but not at what scale."""
-    return None if guide is None else Skeleton(as_points(guide, "guide", dim))
+    if guide is None:
+        return None
+    points = as_points(guide, "guide", dim).values
+    return Skeleton(points[fair_order(points)])
 
 
 class BaseDensity(ABC):
@@ -46,7 +50,7 @@ class BaseDensity(ABC):
 
     def grad_log_density(self, w: ArrayLike) -> Array:
         """Gradient of `log_density`, of the same shape as `w`."""
-        points = as_locations(w, "w", self.dim, self._columns)
+        points = as_locations(w, "w", self.dim, self._columns, shown=True)
         rows = points.reshape(-1, self.dim) - self._origin
         return self._sloped(rows, None)[1].reshape(points.shape)
 
@@ -66,6 +70,10 @@ class BaseDensity(ABC):
         return self
 
     def _skeleton(self) -> Skeleton | None:
+        return None
+
+    def _draws(self, n: int) -> Array | None:
+        """A fixed sample in the user's coordinates, if it can be sampled."""
         return None
 
 

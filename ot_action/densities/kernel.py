@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Mask
-from ot_action._checks import as_number, as_points, as_weights, columns_of
+from ot_action._inputs.options import as_number
+from ot_action._inputs.points import as_masses, as_points, check_fill_values
 from ot_action.densities._bandwidth import default_bandwidth
 from ot_action.densities.mixture import GaussianMixture
 
@@ -26,6 +27,7 @@ class KernelDensity(GaussianMixture):
         ``sqrt(n)`` nearest neighbours, so it follows the width of the data's filaments and not
         the size of the holes between them. Rows that repeat with jitter count as one place,
         and a track that mostly stands still gets the bandwidth of its moving part.
+        Either is a guess, and gets a warning that gives the alternative.
     weights : array_like, shape (n,), optional
         Non-negative, and normalised for you. Equal by default.
 
@@ -41,13 +43,13 @@ class KernelDensity(GaussianMixture):
     def __init__(
         self, points: ArrayLike, bandwidth: float | None = None, weights: ArrayLike | None = None
     ) -> None:
-        self._columns = columns_of(points)
         samples = as_points(points, "points")
-        masses = as_weights(weights, "weights", len(samples))
-        if bandwidth is None:
-            bandwidth = default_bandwidth(samples, masses)
-        self._bandwidth = as_number(bandwidth, "bandwidth")
-        self._set_up(samples, self._bandwidth**2 * np.eye(samples.shape[1])[None], masses)
+        masses, _ = samples.masses(weights, "weights")
+        width = None if bandwidth is None else as_number(bandwidth, "bandwidth")
+        check_fill_values(samples.values, masses, "points", width)
+        self._bandwidth = width or as_number(default_bandwidth(samples.values, masses), "bandwidth")
+        self._columns, kernel = samples.columns, np.eye(samples.values.shape[1])[None]
+        self._set_up(samples.values, self._bandwidth**2 * kernel, masses)
 
     @property
     def bandwidth(self) -> float:
@@ -75,6 +77,7 @@ class KernelDensity(GaussianMixture):
 
     def _among(self, kept: Mask) -> "KernelDensity":
         """The same estimate from some of its samples."""
-        part = KernelDensity(self.means[kept], self.bandwidth, self.weights[kept])
-        part._columns = self._columns
-        return part._with_total(self._log_total)
+        part = copy.copy(self)
+        masses, _ = as_masses(self.weights[kept], "weights", kept.sum())
+        part._set_up(self.means[kept], self._covariances, masses)
+        return part

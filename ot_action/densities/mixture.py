@@ -6,10 +6,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, Mask, frozen
-from ot_action._checks import as_count, as_floats, as_points, as_weights, columns_of
+from ot_action._arrays import Array, Indices, Mask, fair_order, frozen
 from ot_action._compiled import compiled_sums
-from ot_action._containers import row_labels
+from ot_action._inputs.containers import as_floats, as_text, row_labels, row_names
+from ot_action._inputs.options import as_count
+from ot_action._inputs.points import as_points, as_table, check_fill_values
 from ot_action.densities._blocks import NEGLIGIBLE
 from ot_action.densities._kernel_sum import KernelSum
 from ot_action.densities._products import SINGLE
@@ -45,24 +46,30 @@ class GaussianMixture(CompiledDensity):
     def __init__(
         self, means: ArrayLike, covariances: ArrayLike, weights: ArrayLike | None = None
     ) -> None:
-        self._columns = columns_of(means)
         centres = as_points(means, "means")
-        matrices = as_covariances(covariances, "covariances", *centres.shape)
-        self._set_up(centres, matrices, as_weights(weights, "weights", len(centres)))
+        spread = as_table(covariances, "covariances", centres.names, as_text(centres.columns))
+        matrices = as_covariances(spread, "covariances", *centres.values.shape)
+        self._columns, (masses, _) = centres.columns, centres.masses(weights, "weights")
+        check_fill_values(centres.values, masses, "means", math.sqrt(matrices.max()))
+        self._set_up(centres.values, matrices, masses)
 
     def _set_up(self, means: Array, covariances: Array, weights: Array) -> None:
         """`covariances` has one matrix for each component, or one for all."""
         self.means, self.weights, self.dim = frozen(means), frozen(weights), means.shape[1]
-        present = weights > 0
         shared = bool((covariances == covariances[0]).all())
         self._covariances = frozen(covariances[:1] if shared else covariances)
-        self._origin = weights @ means
-        self._centres = means[present] - self._origin
-        self._roots = np.linalg.cholesky(covariances[:1] if shared else covariances[present])
+        # All that is private has the components in an order of their own, which the user's cannot
+        # change. It decides which of them a subsample keeps, and so which routes are seen.
+        rows = fair_order(np.column_stack([means, weights])[weights > 0])
+        self._rows = rows = np.flatnonzero(weights)[rows]
+        self._masses = weights[rows]
+        self._origin = self._masses @ means[rows]
+        self._centres = means[rows] - self._origin
+        self._roots = np.linalg.cholesky(covariances[:1] if shared else covariances[rows])
         self._whiten = np.linalg.inv(self._roots)
         self._precisions = self._whiten.swapaxes(1, 2) @ self._whiten
         volumes = np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1)
-        self._log_heights = np.log(weights[present]) - volumes - self.dim * math.log(math.tau) / 2
+        self._log_heights = np.log(self._masses) - volumes - self.dim * math.log(math.tau) / 2
         self._log_heights += self._log_total
         self._isotropic = bool((self._roots == self._roots[:, :1, :1] * np.eye(self.dim)).all())
         self._sum = None
@@ -82,9 +89,14 @@ class GaussianMixture(CompiledDensity):
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         """Draw `n` points, ``(n, d)``; `rng` is a NumPy generator or a seed."""
+        return self._draw(as_count(n, "n", least=0), rng, self._rows.argsort())
+
+    def _draws(self, n: int) -> Array:
+        return self._draw(n, 0, np.arange(len(self._rows)))
+
+    def _draw(self, n: int, rng: Seed, components: Indices) -> Array:
         rng = np.random.default_rng(rng)
-        weights = self.weights[self.weights > 0]
-        picks = rng.choice(len(weights), as_count(n, "n", least=0), p=weights)
+        picks = rng.choice(components, n, p=self._masses[components])
         roots = self._roots if len(self._roots) == 1 else self._roots[picks]
         noise = roots @ rng.standard_normal((n, self.dim, 1))
         return self._origin + (self._centres[picks] + noise[..., 0])
@@ -137,7 +149,8 @@ class Gaussian(GaussianMixture):
         centre = np.atleast_1d(as_floats(mean, "mean"))
         if centre.ndim != 1 or centre.size == 0:
             raise ValueError(f"mean has shape {centre.shape}; pass one point, shape (d,).")
-        spread, dim = as_floats(cov, "cov"), len(centre)
+        names, dim = row_names(mean), len(centre)
+        spread = as_table(cov, "cov", names, names)
         if spread.shape not in [(), (dim,), (dim, dim)]:
             raise ValueError(
                 f"cov has shape {spread.shape}, but mean has dimension {dim}; pass a variance, "
@@ -150,9 +163,8 @@ class Gaussian(GaussianMixture):
         return f"Gaussian(dim={self.dim})"
 
 
-def as_covariances(value: ArrayLike, name: str, k: int, dim: int) -> Array:
-    """Checked matrices: k of them, or one if `value` is a single variance."""
-    given = as_floats(value, name)
+def as_covariances(given: Array, name: str, k: int, dim: int) -> Array:
+    """Checked matrices: k of them, or one if `given` is a single variance."""
     if given.shape not in [(), (k,), (k, dim), (k, dim, dim)]:
         raise ValueError(
             f"{name} has shape {given.shape}; for {k} components in dimension {dim} pass a "

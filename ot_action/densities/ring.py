@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ot_action._arrays import Array
-from ot_action._checks import as_count, as_floats, as_number
 from ot_action._compiled import StaticDim, compiled_sums, static_dim, subroutine
+from ot_action._inputs.containers import as_floats
+from ot_action._inputs.options import as_count, as_number
 from ot_action.basis import gauss_legendre
 from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
 from ot_action.densities.mixture import GaussianMixture
@@ -18,6 +19,7 @@ _I0_SERIES, _I1_SERIES = (
     for order in (0, 1)
 )
 PANEL, PANEL_NODES = 8, 32  # standard deviations of an arc, and nodes that sum them in full
+LONGEST_ARC = 1e6  # standard deviations, whose nodes already fill hundreds of megabytes
 SKELETON_DENSITY = 8  # points to a standard deviation: far closer than the graph's waypoints
 FEWEST_SKELETON, MOST_SKELETON = 16, 20_000  # points: to show a circle, and to bound the work
 
@@ -61,6 +63,8 @@ class Ring(CompiledDensity):
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] <= math.tau * (1 + 1e-9):
                 raise ValueError(f"arc is {arc}; pass angles with Z_min < Z_max <= Z_min + 2 pi.")
             self._angles = (float(ends[0]), float(ends[1]))
+            if self._widths > LONGEST_ARC:
+                raise ValueError(f"sigma is {sigma:g}, too thin for so long an arc; widen it.")
             nodes, weights = gauss_legendre(PANEL_NODES)
             panels = math.ceil(self._widths / PANEL)
             along = (np.arange(panels)[:, None] + nodes).ravel() / panels
@@ -87,6 +91,9 @@ class Ring(CompiledDensity):
         rng = np.random.default_rng(rng)
         centres = self._centres(rng.random(as_count(n, "n", least=0)))
         return centres + self.sigma * rng.standard_normal(centres.shape)
+
+    def _draws(self, n: int) -> Array:
+        return self.sample(n, 0)
 
     @property
     def _widths(self) -> float:

@@ -98,16 +98,15 @@ def survey(density: BaseDensity) -> Survey | None:
 
 def survey_of_draws(density: BaseDensity) -> Survey | None:
     """At a fixed sample of the density itself, if it can be sampled."""
-    if (sample := getattr(density, "sample", None)) is None:
+    if (draws := density._draws(PROBES)) is None:
         return None
-    draws = sample(PROBES, 0)
     return Survey(density, draws - density._origin, density.log_density(draws))
 
 
 def distinct_samples(density: KernelDensity) -> tuple[Array, Array]:
     """In sorted order, measured from the density's origin, and with their masses."""
     samples, which = np.unique(density._centres, axis=0, return_inverse=True)
-    return samples, totals(which.ravel(), density.weights[density.weights > 0], len(samples))
+    return samples, totals(which.ravel(), density._masses, len(samples))
 
 
 def _left_out(density: KernelDensity, samples: Array, masses: Array, probes: Array) -> Array:

@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from ot_action._archive import Record
+from ot_action._archive import Record, stored
+from ot_action._arrays import Array
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.result import Geodesic
 
 SCORES = "cost", "error", "converged", "grad_x", "grad_y", "order"
+MOST_NODES = 65  # of a piece: far more than are written, and a rule's tables go as their square
+JOINED = 1e-6  # of the coordinates: how far rounding may leave a path from its ends
 
 
 def paths_record(paths: Geodesic) -> Record:
@@ -16,17 +19,32 @@ def paths_record(paths: Geodesic) -> Record:
     return {name: getattr(paths, name) for name in SCORES} | pieces | {"rate": paths._time_rate}
 
 
-def restore_paths(record: Record, n: int, dim: int) -> Geodesic:
-    """The `n` paths. Their shapes are checked, since compiled loops will trust them."""
-    start, nodes, duration, rate = (
-        np.ascontiguousarray(record[name], dtype=float)
-        for name in ("start", "nodes", "duration", "rate")
-    )
-    first = record["first"].astype(np.int64)
+def restore_paths(record: Record, x: Array, y: Array) -> Geodesic:
+    """Those from the rows of `x` to those of `y`. Compiled loops will trust their shapes."""
+    n, dim = x.shape
+    start, first = stored(record, "start", float, (n, dim)), stored(record, "first", int, (n + 1,))
+    nodes = stored(record, "nodes", float, (None, None, dim), bounded=False)
     pieces, count, _ = nodes.shape
-    shapes = [array.shape for array in (start, first, nodes, duration, rate, record["cost"])]
-    expected = [(n, dim), (n + 1,), (pieces, count, dim), (pieces,), (pieces, count), (n,)]
-    if shapes != expected or (first[0], first[-1]) != (0, pieces) or (np.diff(first) < 1).any():
+    is_tiled = (first[0], first[-1]) == (0, pieces) and (first[1:] > first[:-1]).all()
+    if not (is_tiled and 2 <= count <= MOST_NODES):
         raise ValueError("its paths do not fit its plan")
-    scores = {name: record[name] for name in SCORES}
-    return Geodesic(**scores, _paths=Paths(start, first, nodes, duration), _time_rate=rate)
+    duration = stored(record, "duration", float, (pieces,), bounded=False)
+    rate = stored(record, "rate", float, (pieces, count), bounded=False)
+    paths = Paths(start, first, nodes, duration)
+
+    # Only a path that has not converged may hold anything at all.
+    converged = stored(record, "converged", bool, (n,))
+    cost, error = (stored(record, name, float, (n,), bounded=False) for name in ("cost", "error"))
+    slopes = [stored(record, name, float, (n, dim), bounded=False) for name in ("grad_x", "grad_y")]
+    with np.errstate(all="ignore"):
+        size = paths.total(np.abs(nodes).max(axis=(1, 2))) + np.abs(x).max(axis=1)
+        behind = np.roll(nodes[:, -1], 1, axis=0)
+        behind[first[:-1]] = x - start
+        slips = paths.total(np.abs(nodes[:, 0] - behind).max(axis=1))
+        slips += np.abs(start + nodes[first[1:] - 1, -1] - y).max(axis=1)
+        sums = cost + error + size + paths.total(duration + rate.sum(axis=1))
+        is_sound = (slips <= JOINED * size) & np.isfinite(sums)
+    if (converged & ~is_sound).any():
+        raise ValueError("its paths do not join its points")
+    order = stored(record, "order", int, (n,), low=0)
+    return Geodesic(cost, error, converged, slopes[0], slopes[1], order, paths, rate)

@@ -7,20 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import (
-    MAX_MEMORY,
-    Columns,
-    as_locations,
-    as_points,
-    check_memory,
-    columns_of,
-)
+from ot_action._inputs.containers import Columns
+from ot_action._inputs.options import MAX_MEMORY, check_memory
+from ot_action._inputs.points import Points, as_clouds, as_locations
 from ot_action._parallel import keeps_to_n_jobs
 from ot_action._progress import progress, shows_progress
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import MAX_ORDER, Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
-from ot_action.lagrangians.extremes import refuse_hopeless
+from ot_action.lagrangians.extremes import check_endpoints
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 
 PATH_BYTES = 1200.0  # for each coordinate of a stored path, and its clock: some sixteen pieces
@@ -85,9 +80,8 @@ def geodesic(
     >>> print(f"{result.cost:.3f}", result.converged, result.path(0.5).round(2))
     1.890 True [0.69 0.69]
     """
-    check_lagrangian(L)
-    columns = columns_for(L, x, y)
-    X, Y = endpoints(L, x, "x", columns), endpoints(L, y, "y", columns)
+    starts, ends = as_endpoints(L, {"x": x, "y": y})
+    X, Y, columns = starts.values - L._origin, ends.values - L._origin, starts.columns
     n = max(len(X), len(Y))
     if len(X) != len(Y) and min(len(X), len(Y)) > 1:
         raise ValueError(
@@ -151,10 +145,8 @@ def cost_matrix(
     array([[0.5, 2. ],
            [0. , 2.5]])
     """
-    check_lagrangian(L)
-    columns = columns_for(L, X, Y)
-    source = endpoints(L, X, "X", columns)
-    target = source if Y is None else endpoints(L, Y, "Y", columns)
+    clouds = as_endpoints(L, {"X": X} if Y is None else {"X": X, "Y": Y}, shown=False)
+    source, target = clouds[0].values - L._origin, clouds[-1].values - L._origin
     n, m = len(source), len(target)
     check_memory(8.0 * n * m, max_memory, f"a {n} by {m} cost matrix")
     warn_of_stray_endpoints(L, X=source, **({} if Y is None else {"Y": target}))
@@ -166,17 +158,13 @@ def cost_matrix(
     return matrix
 
 
-def columns_for(L: BaseLagrangian, *tables: Any) -> Columns:
-    """The order of coordinates: the density's columns, or else the first data frame's."""
-    return L._columns or columns_of(*tables, dim=L.dim)
-
-
-def endpoints(L: BaseLagrangian, value: Any, name: str, columns: Columns) -> Array:
-    """Checked rows, measured from the Lagrangian's origin."""
-    points = as_points(value, name, L.dim, columns) - L._origin
-    L._check_endpoints(points, name)
-    refuse_hopeless(L, points, name)
-    return points
+def as_endpoints(L: BaseLagrangian, tables: dict[str, Any], *, shown: bool = True) -> list[Points]:
+    """Arguments by name, read as by `as_clouds`, whose points paths of `L` can reach."""
+    check_lagrangian(L)
+    clouds = as_clouds(tables, L.dim, L._columns, shown=shown)
+    for name, cloud in zip(tables, clouds, strict=True):
+        check_endpoints(L, cloud.values - L._origin, name)
+    return clouds
 
 
 def path_bytes(L: BaseLagrangian) -> float:

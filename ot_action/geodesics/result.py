@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import as_times, check_choice
+from ot_action._inputs.options import as_times, check_choice
 from ot_action.geodesics._paths import Paths
 
 Clock = Literal["time", "arclength"]

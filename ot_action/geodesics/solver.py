@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from ot_action._arrays import TINY, Array, Indices
-from ot_action._checks import as_count, as_tolerance, warn
+from ot_action._arrays import TINY, Array, Indices, sorted_order
+from ot_action._inputs.options import as_count, as_tolerance
 from ot_action._parallel import Result, count_workers, run
 from ot_action._progress import Advance, announce, tick
+from ot_action._warnings import warn
 from ot_action.geodesics._extremes import describe
 from ot_action.geodesics._job import LEAST_ERROR, Job, Solved
 from ot_action.geodesics._library import Library
@@ -102,28 +103,31 @@ class Solver:
 
     def geodesics(self, i: Indices, j: Indices) -> Geodesic:
         """Like `costs`, with the errors, the paths and the endpoint gradients."""
-        parts = self._solve(i, j, keep_paths=True)
-        cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)
+        order = sorted_order(np.hstack([self.X[i], self.Y[j]]))  # neighbours lend their routes
+        parts, back = self._solve(i[order], j[order], keep_paths=True), order.argsort()
+        cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)[:, back]
         batches, *arrays = zip(*(part.trajectories or () for part in parts), strict=True)
         paths, (rate, grad_x, grad_y) = join(batches), map(np.concatenate, arrays)
+        paths, rate = paths.take(back), rate[paths.pieces_of(back)]
         paths = paths._replace(
             start=self.X[i] + self.L._origin, nodes=self._chart.leave(paths.nodes)
         )
-        grad_x, grad_y = map(self._chart.leave_gradients, (grad_x, grad_y))
-        order = paths.sizes * CHECK_DEGREE
-        return Geodesic(cost, error, error <= self.tol, grad_x, grad_y, order, paths, rate)
+        grad_x, grad_y = map(self._chart.leave_gradients, (grad_x[back], grad_y[back]))
+        degree = paths.sizes * CHECK_DEGREE
+        return Geodesic(cost, error, error <= self.tol, grad_x, grad_y, degree, paths, rate)
 
     def matrix(self, *, symmetric: bool = False) -> Array:
         """The costs of all pairs."""
         n, m = len(self.X), len(self.Y)
         self._library = None  # every pair of a matrix is an answer, and gets its own search
         matrix, height = np.zeros((n, m)), TILE * math.ceil(PAIRS_AT_ONCE / (TILE * m))
+        rows, columns = sorted_order(self.X), sorted_order(self.Y)
         for top in range(0, n, height):
             tile, j, i = np.indices((math.ceil(min(height, n - top) / TILE), m, min(TILE, n)))
             i, j = (top + TILE * tile + i).ravel(), j.ravel()
             wanted = i < (j if symmetric else n)
             if wanted.any():
-                i, j = i[wanted], j[wanted]
+                i, j = rows[i[wanted]], columns[j[wanted]]
                 matrix[i, j] = self.costs(i, j)
                 if symmetric:
                     matrix[j, i] = matrix[i, j]

@@ -4,18 +4,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ot_action._archive import Record
-from ot_action._arrays import Array
-from ot_action._checks import Columns
+from ot_action._archive import Record, stored, stored_columns
+from ot_action._arrays import TINY, Array
+from ot_action._inputs.points import as_masses
 from ot_action.densities.base import BaseDensity
 from ot_action.densities.kernel import KernelDensity
-from ot_action.densities.mixture import Gaussian, GaussianMixture
+from ot_action.densities.mixture import Gaussian, GaussianMixture, as_covariances
 from ot_action.densities.ring import Ring
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 
 WITNESSES = 16  # states at which L is recorded, to tell it from another
 SAME = 1e-6  # relative: more than another machine's rounding
+MIXTURES = {kind.__name__: kind for kind in (Gaussian, GaussianMixture, KernelDensity)}
 
 
 class Absent(BaseLagrangian):
@@ -45,45 +46,45 @@ class Absent(BaseLagrangian):
 
 
 def lagrangian_record(L: BaseLagrangian, X: Array, Y: Array) -> Record:
-    """`X` and `Y`, measured from its origin, are points where it is defined."""
+    """`X` and `Y` are points where it is defined."""
     if isinstance(L, Absent):
         return L._record
     x, y = (cloud[np.linspace(0, len(cloud) - 1, WITNESSES).astype(int)] for cloud in (X, Y))
-    v, w = np.vstack([y - x, x - y]), np.vstack([x, y]) + L._origin
-    record: Record = {"origin": L._origin, "witness": {"v": v, "w": w, "value": L(v, w)}}
+    v, w = np.vstack([y - x, x - y]), np.vstack([x, y])
+    with np.errstate(all="ignore"):
+        record: Record = {"origin": L._origin, "witness": {"v": v, "w": w, "value": L(v, w)}}
     if type(L) is DensityLagrangian and (density := _density_record(L.density)):
         settings = {"alpha": L.alpha, "floor": L.floor, "ceiling": L.ceiling, "reason": L.reason}
         record |= {"density": density | {"columns": L._columns}, **settings}
     return record
 
 
-def restore_lagrangian(record: Record) -> BaseLagrangian:
-    """The stored one, or a stand-in."""
-    if "density" not in record:
-        return Absent(record)
-    density = _restore_density(record["density"])
-    density._columns = as_names(record["density"]["columns"])
-    L = DensityLagrangian(
-        density, record["alpha"], floor=record["floor"], ceiling=record["ceiling"]
-    )
-    L._reason = record["reason"]
-    return L
+def restore_lagrangian(record: Record) -> tuple[BaseLagrangian, Record]:
+    """The stored one or a stand-in, and the witness for `check_same`."""
+    origin = stored(record, "origin", float, (None,))
+    shape = 2 * WITNESSES, len(origin)
+    witness = {name: stored(record["witness"], name, float, shape) for name in "vw"}
+    witness["value"] = stored(record["witness"], "value", float, shape[:1], bounded=False)
+    if record.keys() == {"origin", "witness"}:
+        return Absent({"origin": origin, "witness": witness}), witness
+    density = _restore_density(record["density"], len(origin))
+    density._columns = stored_columns(record["density"], len(origin))
+    alpha, floor = stored(record, "alpha"), stored(record, "floor")
+    ceiling = None if record["ceiling"] is None else stored(record, "ceiling")
+    L = DensityLagrangian(density, alpha, floor=floor, ceiling=ceiling)
+    L._reason = stored(record, "reason", str)
+    return L, witness
 
 
 def check_same(L: BaseLagrangian, witness: Record) -> None:
     """Refuse a Lagrangian that is not the one a result was solved under."""
     check_lagrangian(L)
     v, w, value = witness["v"], witness["w"], witness["value"]
-    slack = SAME * np.median(np.abs(np.nan_to_num(value)))  # for a value whose terms cancel
+    slack = SAME * np.median(
+        np.nan_to_num(np.abs(value), posinf=0)
+    )  # for a value whose terms cancel
     if L.dim != v.shape[1] or not np.allclose(L(v, w), value, SAME, slack, equal_nan=True):
         raise ValueError("L is not the Lagrangian that this result was solved under.")
-
-
-def as_names(stored: Any) -> Columns:
-    """JSON has lists where there were tuples."""
-    if stored is None:
-        return None
-    return tuple(as_names(name) if isinstance(name, list) else name for name in stored)
 
 
 def _density_record(density: BaseDensity) -> Record | None:
@@ -105,13 +106,20 @@ def _components(mixture: GaussianMixture) -> Record:
     return {"means": mixture.means, "weights": mixture.weights}
 
 
-def _restore_density(record: Record) -> BaseDensity:
-    if record["kind"] == "Ring":
-        return Ring(record["sigma"], record["radius"], arc=record["arc"], dim=record["dim"])
-    means, weights = record["means"], record["weights"]
-    if record["kind"] == "KernelDensity":
-        return KernelDensity(means, record["bandwidth"], weights)._with_total(record["log_total"])
-    if record["kind"] == "Gaussian":
-        return Gaussian(means[0], record["covariances"][0])
-    shape = (*means.shape, means.shape[1])
-    return GaussianMixture(means, np.broadcast_to(record["covariances"], shape), weights)
+def _restore_density(record: Record, dim: int) -> BaseDensity:
+    kind = record["kind"]
+    if kind == "Ring":
+        stored(record, "dim", int, low=dim, high=dim)
+        return Ring(record["sigma"], record["radius"], arc=record["arc"], dim=dim)
+    # The constructors refuse some samples that an earlier release took.
+    mixture, means = object.__new__(MIXTURES[kind]), stored(record, "means", float, (None, dim))
+    if isinstance(mixture, KernelDensity):
+        mixture._bandwidth = stored(record, "bandwidth", low=TINY)
+        mixture._log_total = stored(record, "log_total")
+        covariances = mixture._bandwidth**2 * np.eye(dim)[None]
+    else:
+        covariances = stored(record, "covariances", float, (None, dim, dim))
+    count = 1 if len(covariances) == 1 else len(means)
+    weights, _ = as_masses(record["weights"], "weights", len(means))
+    mixture._set_up(means, as_covariances(covariances, "covariances", count, dim), weights)
+    return mixture

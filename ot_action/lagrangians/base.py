@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import Columns, as_locations
+from ot_action._inputs.containers import Columns
+from ot_action._inputs.points import as_locations
 from ot_action.densities.base import Skeleton
 
 
@@ -58,19 +59,21 @@ class BaseLagrangian(ABC):
 
     def __call__(self, v: ArrayLike, w: ArrayLike) -> Array:
         """The Lagrangian at velocities `v` and positions `w`: ``(..., d)`` gives ``(...)``."""
-        velocities, points, shape = self._rows(v, w)
+        velocities, points, shape = self._rows(v, w, shown=False)
         return self._value(velocities, points).reshape(shape[:-1])[()]
 
     def gradient(self, v: ArrayLike, w: ArrayLike) -> tuple[Array, Array]:
         """The derivatives in `v` (the momentum) and in `w`, each of shape ``(..., d)``."""
-        velocities, points, shape = self._rows(v, w)
+        velocities, points, shape = self._rows(v, w, shown=True)
         momentum, force = self._gradient(velocities, points)
         return momentum.reshape(shape), force.reshape(shape)
 
-    def _rows(self, v: ArrayLike, w: ArrayLike) -> tuple[Array, Array, tuple[int, ...]]:
+    def _rows(
+        self, v: ArrayLike, w: ArrayLike, *, shown: bool
+    ) -> tuple[Array, Array, tuple[int, ...]]:
         velocities, points = np.broadcast_arrays(
-            as_locations(v, "v", self.dim, self._columns),
-            as_locations(w, "w", self.dim, self._columns) - self._origin,
+            as_locations(v, "v", self.dim, self._columns, shown=shown),
+            as_locations(w, "w", self.dim, self._columns, shown=shown) - self._origin,
         )
         rows = [np.array(both.reshape(-1, self.dim)) for both in (velocities, points)]
         return rows[0], rows[1], points.shape

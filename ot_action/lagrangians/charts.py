@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array, lattice
+from ot_action._arrays import Array, fair_order, lattice
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.metric import DirectionalMetric, MetricLagrangian, contrast_of, size_of
 
@@ -49,6 +49,7 @@ def chart_for(L: BaseLagrangian, X: Array, Y: Array) -> Chart:
     if not isinstance(L, MetricLagrangian) or L.dim == 1:
         return Chart(L)
     points = np.vstack([X, Y] if L._skeleton is None else [L._skeleton.points])
+    points = points[fair_order(points)]
     shapes, axes = partial(_shapes_around, L, points), np.eye(L.dim)
     with np.errstate(all="ignore"):
         if (contrast := contrast_of(shapes(axes, FINAL_PROBES)).max()) > MILD:

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ot_action._arrays import TINY, Array
-from ot_action._checks import as_number
 from ot_action._compiled import StaticDim, compiled, compiled_sums, static_dim
+from ot_action._inputs.options import as_number
 from ot_action.densities.adapters import as_density
 from ot_action.densities.base import SINGLE_ERROR, BaseDensity, LogJet, empty_jet
 from ot_action.densities.survey import Survey, survey

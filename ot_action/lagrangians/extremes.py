@@ -33,8 +33,9 @@ class Diagnosis(NamedTuple):
         return f"beyond float64{because}; {self.remedy}"
 
 
-def refuse_hopeless(L: BaseLagrangian, points: Array, name: str) -> None:
-    """Refuse an argument none of whose rows can be reached."""
+def check_endpoints(L: BaseLagrangian, points: Array, name: str) -> None:
+    """Refuse an argument with a row outside the domain, or with no row that can be reached."""
+    L._check_endpoints(points, name)
     if isinstance(L, DensityLagrangian):
         values = L._in_single()._log_density(points)
         if (L.alpha * np.abs(values) > HOPELESS).all():

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import as_count
+from ot_action._inputs.options import as_count
 from ot_action._user_function import UserFunction, difference_steps, differences
 from ot_action.densities.base import Skeleton, guide_skeleton
 from ot_action.densities.mixture import is_positive_definite

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ot_action._arrays import Array, Indices, Mask, totals
-from ot_action._checks import OutlierWarning, warn
 from ot_action._nearest import Nearest
+from ot_action._warnings import OutlierWarning, warn
 from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.survey import FAINT, PROBES, distinct_samples, survey_of_draws
 from ot_action.lagrangians.base import BaseLagrangian

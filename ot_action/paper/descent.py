@@ -7,17 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import (
-    Default,
-    as_count,
-    as_floats,
-    as_number,
-    as_points,
-    as_times,
-    iteration_limit,
-    warn,
-)
-from ot_action.geodesics.pairs import columns_for
+from ot_action._inputs.containers import as_floats
+from ot_action._inputs.options import Default, as_count, as_number, as_times, iteration_limit
+from ot_action._inputs.points import as_clouds
+from ot_action._warnings import warn
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.paper._series import Quadrature, design, quadrature
 
@@ -272,9 +265,8 @@ def _safe_step(slope: Callable[[Array], tuple[Array, float]], state: Array) -> f
 
 def _one_pair(L: BaseLagrangian, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
     check_lagrangian(L)
-    columns, pair = columns_for(L, x, y), []
-    for name, value in (("x", x), ("y", y)):
-        points = as_points(value, name, L.dim, columns)
+    clouds, pair = as_clouds({"x": x, "y": y}, L.dim, L._columns, shown=True), []
+    for name, (points, _, _) in zip("xy", clouds, strict=True):
         if len(points) > 1:
             raise ValueError(
                 f"{name} has {len(points)} points; pass one, or use geodesic for many pairs."

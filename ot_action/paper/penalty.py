@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import as_count, as_number, as_points, check_choice, columns_of
+from ot_action._inputs.options import as_count, as_number, check_choice
+from ot_action._inputs.points import as_points
 from ot_action.paper._features import Features, radius
 
 __all__ = ["Penalty"]
@@ -77,11 +78,11 @@ class Penalty:
         reference: ArrayLike | None = None,
     ) -> None:
         check_choice(statistics, "statistics", Statistics)
-        self._columns, self._frozen = columns_of(sample), statistics == "frozen"
-        points = as_points(sample, "sample")
+        self._frozen = statistics == "frozen"
+        points, self._columns, _ = as_points(sample, "sample")
         fixed = points
         if reference is not None:
-            fixed = as_points(reference, "reference", points.shape[1], self._columns)
+            fixed = as_points(reference, "reference", points.shape[1], self._columns).values
             if radius(fixed) == 0:
                 raise ValueError("reference has no spread; pass at least two distinct points.")
         # Monomials of raw coordinates would lose the spread of a small, distant cloud.
@@ -106,7 +107,7 @@ class Penalty:
 
     def gradient(self, points: ArrayLike) -> Array:
         """The exact gradient in each of the `points`, ``(m, d)``, under either statistics."""
-        y = self._standard(points)
+        y = self._standard(points, shown=True)
         return _contract(self._features.jacobian(y), self._fit(y).pull) / self._radius
 
     def weight(self, points: ArrayLike, momenta: ArrayLike, sigma: float) -> float:
@@ -123,7 +124,7 @@ class Penalty:
             The value :math:`\sigma_*` of :math:`\sqrt{R}` at which the two forces are to balance.
         """
         y = self._standard(points)
-        p = as_points(momenta, "momenta", y.shape[1], self._columns)
+        p = as_points(momenta, "momenta", y.shape[1], self._columns).values
         sigma = as_number(sigma, "sigma")
         if p.shape != y.shape:
             raise ValueError(f"momenta has {len(p)} rows; pass one for each of {len(y)} points.")
@@ -139,8 +140,8 @@ class Penalty:
         force = largest * np.linalg.norm(p / largest)
         return float(force * np.linalg.norm(fit.correlations) / (sigma * slope))
 
-    def _standard(self, points: ArrayLike) -> Array:
-        rows = as_points(points, "points", len(self._centre), self._columns)
+    def _standard(self, points: ArrayLike, *, shown: bool = False) -> Array:
+        rows = as_points(points, "points", len(self._centre), self._columns, shown=shown).values
         return (rows - self._centre) / self._radius
 
     def _rows(self, m: int) -> int:

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.integrate import DOP853, DenseOutput, OdeSolution
 
 from ot_action._arrays import Array
-from ot_action._checks import Default, as_number, as_points, as_times, iteration_limit, warn
+from ot_action._inputs.options import Default, as_number, as_times, iteration_limit
+from ot_action._inputs.points import as_points
+from ot_action._warnings import warn
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.paper.descent import _one_pair
 
@@ -116,7 +118,8 @@ def single_shooting(
     start, target = _one_pair(L, x, y)
     tol = as_number(tol, "tol")
     max_iter, limit_name = iteration_limit(max_iter, "max_shots", max_shots)
-    velocities = as_points(target - start if initial is None else initial, "initial", L.dim)
+    guess = target - start if initial is None else initial
+    velocities = as_points(guess, "initial", L.dim, L._columns).values
     if len(velocities) > 1:
         raise ValueError(f"initial has {len(velocities)} rows; pass one velocity.")
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import as_count, as_number, as_points, as_times
-from ot_action.geodesics.pairs import columns_for
+from ot_action._inputs.options import as_count, as_number, as_times
+from ot_action._inputs.points import as_clouds
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.paper._features import radius
 from ot_action.paper._kernel import gram_matrix
@@ -109,10 +109,13 @@ def transport_descent(
     1.0
     """
     check_lagrangian(L)
-    columns = columns_for(L, X, Y)
-    source, target = as_points(X, "X", L.dim, columns), as_points(Y, "Y", L.dim, columns)
-    w0 = source if start is None else as_points(start, "start", L.dim, columns)
-    w1 = target if end is None else as_points(end, "end", L.dim, columns)
+    tables = {
+        "X": X,
+        "Y": Y,
+        "start": X if start is None else start,
+        "end": Y if end is None else end,
+    }
+    source, target, w0, w1 = (c.values for c in as_clouds(tables, L.dim, L._columns, shown=True))
     if len(w0) != len(w1):
         raise ValueError(
             f"the paths have {len(w0)} starts and {len(w1)} ends; pass start and end with one row "

@@ -114,7 +114,7 @@ def draw_paths(ax: Axes, paths: ArrayLike | HasPath, **style: Any) -> Axes:
     ----------
     ax : matplotlib.axes.Axes
         Where to draw.
-    paths : array_like, shape (n, t, 2) or (t, 2), or Geodesic
+    paths : array_like, shape (n, t, 2) or (t, 2), or Geodesic or Transport
         Points along each path, or anything with ``path(t, by="arclength")``.
     **style
         Options of `matplotlib.collections.LineCollection`, such as ``color``, ``linestyle``
@@ -125,6 +125,7 @@ def draw_paths(ax: Axes, paths: ArrayLike | HasPath, **style: Any) -> Axes:
     matplotlib.axes.Axes
         `ax`.
     """
+    paths = getattr(paths, "paths", paths)
     if hasattr(paths, "path"):
         paths = paths.path(np.linspace(0, 1, PATH_POINTS), by="arclength")
     lines = _planar(paths, "paths", ndim=3)
@@ -167,7 +168,10 @@ def draw_pairing(ax: Axes, sources: ArrayLike, targets: ArrayLike, **style: Any)
 
 def _planar(values: Any, name: str, ndim: int) -> NDArray[np.float64]:
     """Coordinates in the plane with `ndim` axes, of which the first may be left out."""
-    array = np.asarray(values, dtype=float)
+    try:
+        array = np.asarray(values, dtype=float)
+    except TypeError:
+        raise TypeError(f"{name} must be an array of coordinates, not {values!r}") from None
     if array.ndim not in (ndim - 1, ndim) or array.shape[-1] != 2:
         wanted = "(n, 2)" if ndim == 2 else "(n, t, 2)"
         raise ValueError(

@@ -1,5 +1,7 @@
 """Pairing by squared distance, so that only the plan's own paths need solving."""
 
+from typing import Literal
+
 import numpy as np
 
 from ot_action._progress import progress
@@ -12,7 +14,8 @@ from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.transports._regularised import EXACT, Softness
 from ot_action.transports._simplex import Plan
 
-PAIRINGS = "action", "euclidean"
+Pairing = Literal["action", "euclidean"]
+
 EUCLIDEAN_TOL = 1e-9  # straight lines cost so little that a loose plan would save nothing
 
 

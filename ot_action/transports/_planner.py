@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices
-from ot_action._checks import check_memory
+from ot_action._arrays import Array, Indices, fair_order
+from ot_action._inputs.options import check_memory
 from ot_action._parallel import count_workers
 from ot_action._progress import progress
 from ot_action.geodesics.solver import Solver
@@ -48,15 +48,21 @@ class Planner:
         return plan._replace(mass=masses[0] * plan.mass), gap
 
     def _exact(self, rows: Indices, columns: Indices, a: Array, b: Array) -> Plan:
+        """Where plans tie, and in a search, the order of the points would steer the result."""
+        i, j = fair_order(self._solver.X[rows]), fair_order(self._solver.Y[columns])
+        rows, columns, a, b = rows[i], columns[j], a[i], b[j]
         if self._matrix is not None:
-            return dense_plan(self._matrix[rows[:, None], columns], a, b)
-        if worth_screening(self._solver, len(rows), len(columns)):
-            return screened_plan(PairCosts(self._solver, rows, columns), a, b)
-        return dense_plan(self._solver.submatrix(rows, columns), a, b)
+            plan = dense_plan(self._matrix[rows[:, None], columns], a, b)
+        elif worth_screening(self._solver, len(rows), len(columns)):
+            plan = screened_plan(PairCosts(self._solver, rows, columns), a, b)
+        else:
+            plan = dense_plan(self._solver.submatrix(rows, columns), a, b)
+        return plan.among(i, j, len(j))
 
     def _soft(self, a: Array, b: Array, masses: tuple[float, float]) -> tuple[Plan, float]:
         solver, rows, columns = self._solver, np.flatnonzero(a), np.flatnonzero(b)
         if self._matrix is None:
+            rows, columns = rows[fair_order(solver.X[rows])], columns[fair_order(solver.Y[columns])]
             weights = a[rows], b[columns], masses
             found = screened_soft_plan(PairCosts(solver, rows, columns), *weights, self._softness)
             if found is not None:

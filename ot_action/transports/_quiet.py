@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ot_action._arrays import Array
-from ot_action._checks import MAX_MEMORY, as_weights
+from ot_action._inputs.options import MAX_MEMORY
+from ot_action._inputs.points import as_masses
 from ot_action._progress import progress
-from ot_action.geodesics.pairs import endpoints
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.lagrangians.extremes import check_endpoints
 from ot_action.transports.exact import solve_quietly
 from ot_action.transports.result import Problem, Transport
 
@@ -40,8 +41,13 @@ class Quiet(NamedTuple):
     def transport(
         self, X: Array, Y: Array, a: Array | None = None, b: Array | None = None
     ) -> Transport:
-        problem = Problem(self.L, *self._ends(X, Y), None, self.tol, self.n_jobs, MAX_MEMORY)
-        return solve_quietly(problem, as_weights(a, "a", len(X)), as_weights(b, "b", len(Y)))[0]
+        self._ends(X, Y)
+        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY)
+        return solve_quietly(problem, as_masses(a, "a", len(X))[0], as_masses(b, "b", len(Y))[0])[0]
 
     def _ends(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        return endpoints(self.L, X, "X", None), endpoints(self.L, Y, "Y", None)
+        """Refused if out of reach, and otherwise measured from the origin."""
+        X, Y = X - self.L._origin, Y - self.L._origin
+        check_endpoints(self.L, X, "X")
+        check_endpoints(self.L, Y, "Y")
+        return X, Y

@@ -1,29 +1,28 @@
 """`transport`: check the input, choose a strategy, and report on the plan."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from ot_action._arrays import Array
-from ot_action._checks import (
+from ot_action._inputs.options import (
     MAX_MEMORY,
-    as_floats,
     as_number,
     as_tolerance,
-    as_weights,
+    check_choice,
     check_memory,
-    warn,
 )
 from ot_action._parallel import keeps_to_n_jobs
 from ot_action._progress import announce, progress, shows_progress
-from ot_action.geodesics.pairs import columns_for, endpoints
+from ot_action._warnings import warn
+from ot_action.geodesics.pairs import as_endpoints
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_dominant_endpoints
-from ot_action.transports._pairing import PAIRINGS, bend, flat_lagrangian, halved, straight_solver
+from ot_action.transports._pairing import Pairing, bend, flat_lagrangian, halved, straight_solver
 from ot_action.transports._planner import Planner, worth_screening
 from ot_action.transports._regularised import EXACT, Softness
 from ot_action.transports._simplex import Plan
@@ -33,6 +32,7 @@ Weights = tuple[Array, Array, tuple[float, float]]  # two that sum to 1, and the
 
 # Relative gaps between two totals of mass: from summing in float64, and from single precision.
 SAME_TOTAL, NEAR_TOTAL = 1e-12, 1e-6
+SLIGHT = 1e-6  # of the mass; nobody means to move less
 
 
 @shows_progress
@@ -44,7 +44,7 @@ def transport(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
-    pairing: Literal["action", "euclidean"] = "action",
+    pairing: Pairing = "action",
     reg: float | None = None,
     unbalanced: float | None = None,
     normalize: bool = True,
@@ -95,6 +95,8 @@ def transport(
         If a geodesic or the plan misses `tol`.
     OutlierWarning
         If a few points far outside the background make most of the cost.
+    UserWarning
+        If `unbalanced` is so low that next to no mass moves.
 
     Examples
     --------
@@ -107,15 +109,14 @@ def transport(
     array([1., 1.])
     """
     check_lagrangian(L)
-    if not (isinstance(pairing, str) and pairing in PAIRINGS):
-        raise ValueError(f"pairing is {pairing!r}; pass 'action' or 'euclidean'.")
+    check_choice(pairing, "pairing", Pairing)
     softness = check_options(reg, unbalanced, normalize, tol, max_memory)
-    columns = columns_for(L, X, Y)
-    source, target = endpoints(L, X, "X", columns), endpoints(L, Y, "Y", columns)
-    supply, demand = as_weights(a, "a", len(source)), as_weights(b, "b", len(target))
-    masses = (1.0, 1.0) if normalize else (_total(a, "a"), _total(b, "b"))
+    source, target = as_endpoints(L, {"X": X, "Y": Y})
+    (supply, sent), (demand, received) = source.masses(a, "a"), target.masses(b, "b")
+    masses = (1.0, 1.0) if normalize else (_checked_total(sent, "a"), _checked_total(received, "b"))
     flat = flat_lagrangian(L.dim) if pairing == "euclidean" else None
-    problem = Problem(L, source, target, columns, tol, n_jobs, max_memory, flat)
+    ends = source.values, target.values, source.columns
+    problem = Problem(L, *ends, tol, n_jobs, max_memory, flat)
     result, solver, plan = solve_quietly(problem, supply, demand, masses, softness)
 
     solver.report()
@@ -125,9 +126,15 @@ def transport(
             f"The plan missed tol={solver.tol:g}, with a relative gap of {result.gap:.1e}; "
             f"{remedy}."
         )
+    if plan.mass.sum() < SLIGHT * min(masses):
+        warn(
+            f"The plan moves a mass of only {plan.mass.sum():.1e}, as unbalanced is far below the "
+            "costs. It is in their units; raise it to about the cost of a plan without it.",
+            UserWarning,
+        )
     announce("checking for outliers")
     share = plan.mass / plan.mass.sum()
-    warn_of_dominant_endpoints(L, share, plan.cost, X=(source, plan.i), Y=(target, plan.j))
+    warn_of_dominant_endpoints(L, share, plan.cost, X=(solver.X, plan.i), Y=(solver.Y, plan.j))
     return result
 
 
@@ -143,6 +150,11 @@ def check_options(reg: Any, unbalanced: Any, normalize: Any, tol: Any, max_memor
     )
 
 
+def are_balanced(sent: float, received: float, tol: float) -> bool:
+    """Whether two totals of mass agree."""
+    return abs(sent - received) <= np.clip(tol, SAME_TOTAL, NEAR_TOTAL) * max(sent, received)
+
+
 def solve_quietly(
     problem: Problem,
     supply: Array,
@@ -151,15 +163,14 @@ def solve_quietly(
     softness: Softness = EXACT,
 ) -> tuple[Transport, Solver, Plan]:
     """From ``masses[0] * supply`` to ``masses[1] * demand``. Any warning is left to the caller."""
-    L, source, target, _, tol, n_jobs, max_memory, flat = problem
-    allowed = np.clip(as_tolerance(tol), SAME_TOTAL, NEAR_TOTAL) * max(masses)
-    if softness.penalty == np.inf and abs(masses[0] - masses[1]) > allowed:
+    L, X, Y, _, tol, n_jobs, max_memory, flat = problem
+    if softness.penalty == np.inf and not are_balanced(*masses, tol):
         raise ValueError(
             f"a sums to {masses[0]:.13g} and b to {masses[1]:.13g}, so no plan can meet both; "
             "make the totals equal, set unbalanced, or leave normalize=True."
         )
     with progress(None) as advance:
-        solver = Solver(L, source, target, tol, n_jobs, advance=advance)
+        solver = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs, advance=advance)
         if flat is None:
             planner = Planner(solver, softness, max_memory)
             plan, gap, paths = _by_action(solver, planner, (supply, demand, masses), max_memory)
@@ -185,7 +196,7 @@ def solve_quietly(
             )
     result = Transport(
         plan.total,
-        csr_array((plan.mass, (plan.i, plan.j)), shape=(len(source), len(target))),
+        csr_array((plan.mass, (plan.i, plan.j)), shape=(len(X), len(Y))),
         bool(not solver._misses and gap <= solver.tol),
         float(gap),
         planner.has_all_pairs,
@@ -215,9 +226,7 @@ def _by_action(
     return *planner.plan(*weights), None
 
 
-def _total(masses: ArrayLike | None, name: str) -> float:
-    with np.errstate(over="ignore"):
-        total = 1.0 if masses is None else float(as_floats(masses, name).sum())
+def _checked_total(total: float, name: str) -> float:
     if total == np.inf:
         raise ValueError(f"The sum of {name} is beyond float64; scale the masses down.")
     return total

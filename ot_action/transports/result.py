@@ -9,29 +9,32 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from ot_action import _archive
-from ot_action._archive import FileName, Record
-from ot_action._arrays import Array, Indices
-from ot_action._checks import Columns, as_floats, check_memory
+from ot_action._archive import FileName, Record, stored, stored_columns
+from ot_action._arrays import TINY, Array, Indices
+from ot_action._inputs.containers import Columns, as_floats
+from ot_action._inputs.options import as_tolerance, check_choice, check_memory
+from ot_action._inputs.points import as_points
 from ot_action._nearest import Nearest
 from ot_action._parallel import working
 from ot_action._progress import progress
 from ot_action.geodesics._stored import paths_record, restore_paths
-from ot_action.geodesics.pairs import endpoints, path_bytes
+from ot_action.geodesics.pairs import path_bytes
 from ot_action.geodesics.result import Clock, Geodesic
 from ot_action.geodesics.solver import Solver
-from ot_action.lagrangians._stored import as_names, lagrangian_record
+from ot_action.lagrangians._stored import lagrangian_record
 from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.lagrangians.extremes import check_endpoints
 from ot_action.transports._gradients import point_gradients
-from ot_action.transports._pairing import flat_lagrangian
+from ot_action.transports._pairing import Pairing, flat_lagrangian
 from ot_action.transports._regularised import Softness
 
 NEIGHBOURS = 12  # sources whose targets compete for a new point; those further off seldom win
-ROUNDING = 1e-15  # of a point: what a loaded result may be off by, as its origin is summed afresh
+ROUNDING = 1e-15  # of a point: what a file of format 1 may be off by, as it is shifted
 SUMMARY = "cost", "converged", "gap", "gap_proved", "n_geodesics"
 
 
 class Problem(NamedTuple):
-    """What a result needs in order to solve more paths. Points are measured from L's origin."""
+    """What a result needs in order to solve more paths. Points are as the user gave them."""
 
     L: BaseLagrangian
     X: Array
@@ -85,9 +88,9 @@ class Transport:
             targets, idle = self._heaviest.copy(), np.diff(self.plan.indptr) == 0
             if idle.any():
                 with working(id(self._problem.L), self._problem.n_jobs):
-                    targets[idle] = self._best_targets(self._problem.X[idle])
+                    targets[idle] = self._best_targets(self._problem.X[idle], have_mass=False)
             self._solved["matching"] = targets
-        return self._solved["matching"]
+        return self._solved["matching"].copy()
 
     @property
     def paths(self) -> Geodesic:
@@ -99,7 +102,7 @@ class Transport:
         check_memory(self.plan.nnz * path_bytes(L), max_memory, f"{self.plan.nnz} paths")
         i, j = (index.astype(np.int64) for index in self.plan.tocoo().coords)
         with working(id(L), n_jobs), progress(len(i)) as advance:
-            solver = Solver(L, X, Y, tol, n_jobs, advance=advance)
+            solver = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs, advance=advance)
             paths = solver.geodesics(i, j)
         solver.report()
         return self._solved.setdefault("paths", paths)
@@ -156,15 +159,16 @@ class Transport:
         """
         L, _, Y, columns, _, n_jobs, _, _ = self._problem
         with working(id(L), n_jobs):
-            targets = self._best_targets(endpoints(L, new_points, "new_points", columns))
-        images = Y[targets] + L._origin
+            points = as_points(new_points, "new_points", L.dim, columns, shown=True).values
+            check_endpoints(L, points - L._origin, "new_points")
+            images = Y[self._best_targets(points, have_mass=True)]
         is_flat = np.ndim(new_points) < 2 and np.prod(np.shape(new_points)) == images.size
         return images.reshape(np.shape(new_points)) if is_flat else images
 
     def save(self, path: FileName) -> None:
         """Write the result, with its paths and its geometry, to one ``.npz`` file for `load`.
 
-        An existing file is replaced in one step, or not at all.
+        An existing file is replaced in one step, or not at all, and keeps its permissions.
         """
         L, X, Y = self._problem[:3]
         _archive.write(
@@ -181,7 +185,7 @@ class Transport:
                 "target": self.plan.indices,
                 "first": self.plan.indptr,
             },
-            "points": {"X": X, "Y": Y, "origin": L._origin, "columns": columns},
+            "points": {"X": X, "Y": Y, "origin": np.zeros(L.dim), "columns": columns},
             "options": {"tol": float(tol), "n_jobs": n_jobs, "max_memory": float(max_memory)},
             "pairing": "action" if pairing is None else "euclidean",
             "reg": self._softness.reg,
@@ -193,23 +197,34 @@ class Transport:
 
     @classmethod
     def _restore(cls, record: Record, L: BaseLagrangian) -> "Transport":
-        points, entries = record["points"], record["plan"]
-        X, Y = (points[name] + (points["origin"] - L._origin) for name in "XY")
-        plan = csr_array((entries["mass"], entries["target"], entries["first"]), (len(X), len(Y)))
-        plan.check_format()
+        points, summary = record["points"], record["summary"]
+        origin = stored(points, "origin", float, (L.dim,))
+        X, Y = (stored(points, name, float, (None, L.dim)) + origin for name in "XY")
+        plan = _restore_plan(record["plan"], len(X), len(Y))
+        check_choice(record["pairing"], "pairing", Pairing)
         pairing = flat_lagrangian(L.dim) if record["pairing"] == "euclidean" else None
+        columns, options = stored_columns(points, L.dim), restore_options(record["options"])
+        penalty = stored(record, "unbalanced", low=TINY, high=np.inf)
+        potentials = stored(record, "potentials", float, (len(Y),), low=-np.inf, high=np.inf)
         result = cls(
-            **record["summary"],
-            plan=plan,
-            _problem=Problem(
-                L, X, Y, as_names(points["columns"]), **record["options"], pairing=pairing
-            ),
-            _potentials=record["potentials"],
-            _softness=Softness(record["reg"], record["unbalanced"]),
+            stored(summary, "cost"),
+            plan,
+            stored(summary, "converged", bool),
+            stored(summary, "gap", bounded=False),
+            stored(summary, "gap_proved", bool),
+            stored(summary, "n_geodesics", int, low=0),
+            Problem(L, X, Y, columns, **options, pairing=pairing),
+            potentials,
+            Softness(stored(record, "reg", low=0), penalty),
         )
         if plan.nnz:
-            paths = restore_paths(record["paths"], plan.nnz, L.dim)
-            result._solved.update(paths=paths, matching=record["matching"])
+            i, j = plan.tocoo().coords
+            matching = stored(record, "matching", int, (len(X),), low=0, high=len(Y) - 1)
+            if (matching[i] != result._heaviest[i]).any():
+                raise ValueError("its matching does not fit its plan")
+            result._solved.update(
+                paths=restore_paths(record["paths"], X[i], Y[j]), matching=matching
+            )
         return result
 
     def _gradients(self) -> tuple[Array, Array]:
@@ -233,7 +248,7 @@ class Transport:
     def _heaviest(self) -> Indices:
         return np.asarray(self.plan.argmax(axis=1), dtype=np.int64).ravel()
 
-    def _best_targets(self, points: Array) -> Indices:
+    def _best_targets(self, points: Array, *, have_mass: bool) -> Indices:
         self._require_mass()
         L, X, Y, _, tol, n_jobs, _, pairing = self._problem
         active = np.flatnonzero(np.diff(self.plan.indptr))
@@ -244,8 +259,12 @@ class Transport:
         distinct, which = np.unique(pairs, return_inverse=True)
         i, j = np.divmod(distinct, len(Y))
         with progress(len(i)) as advance:
-            solver = Solver(pairing or L, points, Y, tol, n_jobs, advance=advance)
+            solver = Solver(
+                pairing or L, points - L._origin, Y - L._origin, tol, n_jobs, advance=advance
+            )
             cost = solver.costs(i, j)
+        if not have_mass:  # padding may be out of reach, and then follows its nearest source
+            solver.require(i[:0], j[:0])
         solver.report()
         choice = (cost - self._potentials[j])[which].reshape(options.shape).argmin(axis=1)
         is_source = gaps[:, 0] <= ROUNDING * np.linalg.norm(abs(points) + abs(L._origin), axis=1)
@@ -258,3 +277,24 @@ class Transport:
             f"Transport({self.plan.shape[0]} to {self.plan.shape[1]} points, cost={self.cost:.7g}, "
             f"converged={self.converged}, gap {gap}, {self.n_geodesics} geodesics)"
         )
+
+
+def restore_options(record: Record) -> dict[str, Any]:
+    """Those that every solve takes."""
+    n_jobs = None if record["n_jobs"] is None else stored(record, "n_jobs", int)
+    if n_jobs == 0:
+        raise ValueError("its 'n_jobs' is 0")
+    max_memory = stored(record, "max_memory", low=TINY, high=np.inf)
+    return {"tol": as_tolerance(stored(record, "tol")), "n_jobs": n_jobs, "max_memory": max_memory}
+
+
+def _restore_plan(record: Record, n: int, m: int) -> csr_array:
+    """SciPy's own check can crash on rows that run backwards."""
+    mass = stored(record, "mass", float, (None,), low=0)
+    target = stored(record, "target", int, mass.shape, low=0, high=m - 1)
+    first = stored(record, "first", int, (n + 1,), low=0, high=len(mass))
+    if min(n, m) and (first[0], first[-1]) == (0, len(mass)) and (np.diff(first) >= 0).all():
+        plan = csr_array((mass, target, first), (n, m))
+        if plan.has_canonical_format:
+            return plan
+    raise ValueError("the rows of its plan are out of order")

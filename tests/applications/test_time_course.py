@@ -8,8 +8,6 @@ import joblib
 import numpy as np
 import ot
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from common import FLAT, RING, dask_cluster, horseshoe, ring_cloud
 from scipy.interpolate import CubicSpline
@@ -150,6 +148,7 @@ def test_transitions_count_the_descendants_of_each_label():
     assert (table.index, table.columns) == (("a", "b"), ("x", "y"))
     assert np.allclose(table, [[0.5, 0.5], [0, 1]])
     assert table["b", "y"] == table.to_pandas().loc["b", "y"] == table["y"][1] == pytest.approx(1)
+    assert (list(table), "x" in table, "a" in table) == (["x", "y"], True, False)
     assert repr(table).splitlines() == ["       x      y", "a  0.500  0.500", "b   0.00   1.00"]
 
 
@@ -174,6 +173,54 @@ def test_a_point_that_dies_has_no_descendants_and_a_long_gap_does_not_overflow()
     assert np.isfinite(course.at(2000, smooth=True)[0]).all()
 
 
+@pytest.mark.parametrize("n", [12, 160])  # POT's dense solver, and its sparse one
+@pytest.mark.parametrize("span", [40, 48, 5000])  # leaving 1e-15, 1e-18 and less than float64 holds
+def test_slow_growers_keep_their_descendants(n, span):
+    rng, row = np.random.default_rng(0), np.arange(3 * n)
+    is_slow, lane = row % 2 == 0, 100 * (row % 4 < 2)
+    points = np.column_stack([rng.normal(size=3 * n), lane + rng.normal(size=3 * n)])
+    times = span * np.arange(3).repeat(n)
+    course = ota.time_course(points, times, FLAT, growth=np.where(is_slow, 0.5, 1.2))
+    table = course.transitions(np.where(is_slow, "slow", "quick"), 0, 2 * span)
+    assert np.allclose(table.values.sum(axis=1), 1)
+    plan = course.couplings[0, span].tocoo()
+    assert set(plan.row) == set(range(n))
+    assert np.array_equal(lane[plan.row], lane[plan.col])
+
+
+def test_values_may_be_missing_in_rows_that_are_not_read():
+    points, times = random_table()
+    rates = 1 + points[:, 0] ** 2
+    truth = ota.time_course(points, times, FLAT, growth=rates).push(rates, 2, 7)
+    course = ota.time_course(points, times, FLAT, growth=np.where(times < 7, rates, np.nan))
+    assert np.allclose(course.push(np.where(times == 2, rates, np.nan), 2, 7), truth)
+    with pytest.raises(ValueError, match=f"mass has NaN in row {np.argmax(times == 7)}"):
+        course.pull(np.where(times == 2, rates, np.nan), 2, 7)
+
+
+def test_weights_count_only_within_their_time():
+    points, times = horseshoe_table()
+    own = np.random.default_rng(0).uniform(1, 2, len(points))
+    for weights, scaled in ((None, 10.0**times), (own, own * 10.0**times)):
+        plain = ota.time_course(points, times, weights=weights).L
+        for L in (
+            ota.time_course(points, times, weights=scaled).L,
+            ota.fit_geometry(points, times, weights=scaled),
+        ):
+            assert np.allclose(L(points, points), plain(points, points), rtol=1e-6)
+
+
+def test_mass_that_unbalanced_leaves_behind_is_not_lost_in_silence():
+    points = POINTS.copy()
+    points[-1] += 1e4
+    course = ota.time_course(points, TIMES, FLAT, unbalanced=10)
+    assert course.pull([1, 1, 0], 3, 7).sum() == pytest.approx(2)
+    with pytest.warns(UserWarning, match="no ancestors.*unbalanced"):
+        course.pull([1, 1, 1], 3, 7)
+    with pytest.warns(UserWarning, match="unbalanced is far below the costs"):
+        ota.time_course(POINTS, TIMES, FLAT, unbalanced=0.05).at(5)
+
+
 @pytest.mark.parametrize(
     "options", [{"unbalanced": 3.0}, {"reg": 1.0}, {"unbalanced": 9, "reg": 1}]
 )
@@ -189,53 +236,16 @@ def test_a_soft_course_still_meets_the_observed_clouds(options):
     assert course.pull(np.ones(5), 2, 7).sum() == pytest.approx(5)
 
 
-NAMES = np.array(["early", "middle", "late", "last"])
-STAGES = np.arange(4).repeat(3)
-
-
-@pytest.mark.parametrize(
-    ("times", "numbers"),
-    [
-        (pd.Series(TIMES.astype(int)).astype("category"), DAYS),
-        (pd.Categorical(TIMES, categories=[7, 5, 3, 1, 0]), DAYS),
-        ([f"day {2 * t:g}" for t in TIMES], 2 * DAYS),
-        ([f"day-{2 * t:g}" for t in TIMES], 2 * DAYS),
-        ([f"{t - 3:g}h" for t in TIMES], DAYS - 3),
-        (pd.Categorical([f"E{t + 8.5}" for t in TIMES]), DAYS + 8.5),
-        (pd.Categorical(NAMES[STAGES], NAMES, ordered=True), range(4)),
-        (pd.Series(pd.Categorical(NAMES[STAGES], NAMES)), range(4)),
-        (pl.Series(NAMES[STAGES], dtype=pl.Enum(NAMES.tolist())), range(4)),
-        (pa.array(TIMES).dictionary_encode(), DAYS),
-        ((TIMES / 10).astype(np.float32), DAYS / 10),
-    ],
-)
-def test_times_may_be_names_or_categories(times, numbers):
-    course = ota.time_course(POINTS, times, FLAT)
-    assert np.allclose(course.times, numbers)
-    second, third = list(course.couplings)[1]
-    assert np.array_equal(course.at(third)[0], lanes(3))
-    assert np.array_equal(course.at(numbers[3])[0], lanes(7))
-    assert np.allclose(course.push([1, 0, 0], second, third), [1, 0, 0])
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"times": TIMES[1:]}, "one for each of the 12 points"),
-        ({"times": 0 * TIMES}, "only the one value"),
-        ({"times": [*TIMES[1:], np.nan]}, "missing in row 11"),
-        ({"times": [*TIMES[1:], np.inf]}, "infinity"),
-        ({"times": pd.Categorical([None, *TIMES[1:]])}, "missing in row 0"),
-        ({"times": NAMES[STAGES]}, "order is unknown"),
-        ({"times": pd.Categorical(NAMES[STAGES])}, "order is unknown"),
-        ({"times": ["12h"] * 6 + ["2d"] * 6}, "order is unknown"),
-        ({"times": pd.Categorical(TIMES, DAYS[::-1], ordered=True)}, "must increase"),
-        ({"times": ["a"] * 6 + [1] * 6}, "mixes text and numbers"),
-        ({"times": TIMES.astype(int).astype("datetime64[D]")}, "dates"),
-        ({"times": np.ma.masked_equal(TIMES, 3)}, "missing in row 6"),
         ({"growth": [1, 2]}, "growth has shape"),
         ({"growth": TIMES - 1}, "growth is negative in row 0"),
         ({"growth": TIMES}, "growth is zero for all of time 0"),
+        ({"growth": np.where(TIMES == 3, np.nan, 1)}, "growth has NaN in row 6"),
+        ({"growth": 1.5, "normalize": False}, r"growth turns a mass of 1 at time 0\.0 into 1\.5"),
+        ({"growth": 1e200, "normalize": False, "unbalanced": 1}, "growth turns .* into inf"),
+        ({"weights": TIMES != 3}, "weights are all zero at time 3"),
         ({"L": ota.Ring(1)}, "not a Lagrangian"),
         ({"points": POINTS[:, :1]}, "dimension 1"),
         ({"reg": -1}, "reg is -1"),
@@ -316,7 +326,8 @@ def test_validate_needs_an_inner_time_and_thins_what_it_cannot_hold():
 def test_a_frame_is_aligned_with_the_geometry_and_is_not_changed_later():
     points, times = horseshoe_table(10)
     frame = pd.DataFrame(points.copy(), columns=["a", "b"])
-    course = ota.time_course(frame[["b", "a"]], times, ota.fit_geometry(frame))
+    with pytest.warns(UserWarning, match=r"come back in the order \['a', 'b'\]"):
+        course = ota.time_course(frame[["b", "a"]], times, ota.fit_geometry(frame))
     frame.iloc[:] = 0
     course.at(0)[0][:] = 0
     assert np.array_equal(course.at(0)[0], points[:10])
@@ -326,6 +337,8 @@ def test_a_course_can_be_pickled_half_solved():
     course = ota.time_course(POINTS, TIMES, FLAT)
     course.at(2)
     assert np.allclose(pickle.loads(pickle.dumps(course)).at(5)[0], course.at(5)[0])
+    couplings = pickle.loads(pickle.dumps(course.couplings))
+    assert np.allclose(couplings[3, 7].toarray(), np.eye(3) / 3)
 
 
 def test_a_miss_is_reported():

@@ -23,7 +23,7 @@ def scattered(dim, rng):
 
 def by_terms(rho, places):
     offsets = rho._centres - places[:, None]
-    logs = np.log(rho.weights) - (offsets**2).sum(axis=2) / 2 - rho.dim * np.log(2 * np.pi) / 2
+    logs = np.log(rho._masses) - (offsets**2).sum(axis=2) / 2 - rho.dim * np.log(2 * np.pi) / 2
     shares = softmax(logs, axis=1)
     slope = np.einsum("nk,nka->na", shares, offsets)
     offsets -= slope[:, None]

@@ -17,11 +17,12 @@ def on_circle(degrees):
 
 @pytest.fixture
 def misled(monkeypatch):
-    """The graph sends every pair the short way round, but for the one that ends at 170 degrees."""
+    """The graph sends every pair the short way round, but for that of 0 and 170 degrees."""
 
     def routes(self, X, Y, i, j):
         start, end = (np.degrees(np.arctan2(p[:, 1], p[:, 0])) for p in (X[i], Y[j]))
-        turn = (end - start + 180) % 360 - 180 - 360 * (np.isclose(start, 0) & np.isclose(end, 170))
+        turn = (end - start + 180) % 360 - 180
+        turn -= 360 * np.sign(turn) * np.isclose(abs(turn), 170)
         return one_route_each(on_circle(start[:, None] + np.outer(turn, np.arange(1, 20) / 20)))
 
     monkeypatch.setattr(_routers.GraphRouter, "routes", routes)

@@ -5,8 +5,10 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from common import FLAT
 from matplotlib.colors import to_hex
 
+import ot_action as ota
 from ot_action.plotting import draw_density, draw_pairing, draw_paths, draw_points, use_style
 
 pytestmark = pytest.mark.minimum
@@ -75,6 +77,14 @@ def test_a_solved_path_is_sampled_by_arc_length(ax):
 
     (line,) = draw_paths(ax, SimpleNamespace(path=path)).collections[0].get_segments()
     np.testing.assert_allclose(line, np.linspace([0, 0], [1, 2], len(line)))
+
+
+def test_a_transport_is_drawn_as_its_paths(ax):
+    result = ota.transport(FLAT, [[0, 0], [5, 0]], [[5, 1], [0, 1]])
+    lines = np.array(draw_paths(ax, result).collections[0].get_segments())
+    np.testing.assert_allclose(lines[:, [0, -1]], [[[0, 0], [0, 1]], [[5, 0], [5, 1]]], atol=1e-9)
+    with pytest.raises(TypeError, match="paths must be an array of coordinates, not TimeCourse"):
+        draw_paths(ax, ota.time_course([[0, 0], [1, 1]], [0, 1], FLAT))
 
 
 def test_pairing_joins_equal_rows(ax):

@@ -119,9 +119,11 @@ def test_data_frames_are_aligned_by_name(result):
     source, target = (pd.DataFrame(points, columns=["u", "v"]) for points in (X, Y))
     assert ota.transport(RING, source, target[["v", "u"]]).cost == pytest.approx(result.cost)
     L = ota.DensityLagrangian(ota.KernelDensity(pd.concat([source, target]), 0.3))
-    swapped = ota.transport(L, source[["v", "u"]], target[["v", "u"]])
+    with pytest.warns(UserWarning, match=r"X has .* come back in the order \['u', 'v'\]"):
+        swapped = ota.transport(L, source[["v", "u"]], target[["v", "u"]])
     assert swapped.cost == pytest.approx(ota.transport(L, X, Y).cost)
-    row = ota.geodesic(L, source.iloc[0][["v", "u"]], Y[0])
+    with pytest.warns(UserWarning, match="order"):
+        row = ota.geodesic(L, source.iloc[0][["v", "u"]], Y[0])
     assert row.cost == pytest.approx(ota.geodesic(L, X[0], Y[0]).cost)
     with pytest.raises(ValueError, match=r"Y has columns \['u', 'z'\]"):
         ota.transport(RING, source, target.rename(columns={"v": "z"}))

@@ -3,6 +3,7 @@
 import pickle
 import re
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import ot
@@ -143,8 +144,9 @@ def test_the_dual_proves_the_plan(kind, shape, reg, penalty):
 @pytest.mark.parametrize("penalty", [1e-3, 1, 1e12])
 def test_one_pair_moves_the_mass_of_the_closed_form(reg, penalty):
     options = {"reg": reg, "unbalanced": penalty, "normalize": False}
-    found = ota.transport(FLAT, [[0, 0]], [[1, 0]], [2], [5], **options)
     mass = np.exp(((reg + penalty) * np.log(10) - 0.5) / (reg + 2 * penalty))
+    with pytest.warns(UserWarning, match="unbalanced") if mass < 1e-6 else nullcontext():
+        found = ota.transport(FLAT, [[0, 0]], [[1, 0]], [2], [5], **options)
     assert found.converged
     assert_allclose([found.plan.sum(), found.cost], [mass, mass / 2], rtol=1e-9)
 
@@ -198,7 +200,8 @@ def test_the_sparse_and_the_dense_system_agree(treelike, monkeypatch):
 
 
 def test_a_plan_whose_mass_underflows_is_empty_and_says_why_it_has_no_paths():
-    found = ota.transport(FLAT, X, Y + 9, unbalanced=1e-4)
+    with pytest.warns(UserWarning, match="unbalanced is far below the costs"):
+        found = ota.transport(FLAT, X, Y + 9, unbalanced=1e-4)
     assert (found.converged, found.cost, found.plan.nnz) == (True, 0, 0)
     for use in (lambda: found.matching, lambda: found.interpolate(0.5), lambda: found.map(X)):
         with pytest.raises(ValueError, match="unbalanced is far below every cost"):

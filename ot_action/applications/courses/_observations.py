@@ -1,18 +1,18 @@
 """The table behind a time course."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ot_action._archive import Record
-from ot_action._arrays import Array
-from ot_action._checks import Columns
+from ot_action._archive import Record, stored, stored_columns
+from ot_action._arrays import TINY, Array, totals
+from ot_action._inputs.points import Points
+from ot_action._inputs.time_names import as_moments, is_bin
+from ot_action._inputs.times import Timeline
 from ot_action._nearest import Nearest
 from ot_action.applications._scores import Cloud
-from ot_action.applications._timeline import Timeline
 from ot_action.applications.fitting import CHECK_TOL, fit_to
 from ot_action.densities.kernel import KernelDensity
-from ot_action.lagrangians._stored import as_names
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 
@@ -22,15 +22,14 @@ COPY = 1e-4  # bandwidths, within which a sample is a point that went through a 
 class Observations(NamedTuple):
     """Checked rows, in the user's order and coordinates."""
 
-    points: Array
-    columns: Columns
+    points: Points
     timeline: Timeline
     weights: Array
     growth: Array
 
     def cloud(self, snapshot: int) -> Cloud:
         rows = self.timeline.rows(snapshot)
-        return Cloud(self.points[rows], self.weights[rows] / self.weights[rows].sum())
+        return Cloud(self.points.values[rows], self.weights[rows] / self.weights[rows].sum())
 
     def grown(self, snapshot: int, *, relative: bool) -> Array:
         """That time's masses by the next; up to a factor if `relative`, which cannot overflow."""
@@ -38,16 +37,16 @@ class Observations(NamedTuple):
         rates = np.where(weights > 0, rates, 0)
         with np.errstate(over="ignore"):
             span = np.diff(self.timeline.times)[snapshot]
-            return weights * (rates / rates.max() if relative else rates) ** span
+            factors = (rates / rates.max() if relative else rates) ** span
+        return weights * np.maximum(factors, TINY * (rates > 0))  # only growth 0 leaves nothing
 
     def without(self, snapshot: int) -> "Observations":
         kept = self.timeline.snapshot != snapshot
         rest = self.timeline.without(snapshot), self.weights[kept], self.growth[kept]
-        return Observations(self.points[kept], self.columns, *rest)
+        return Observations(self.points.take(kept), *rest)
 
     def fit(self, n_jobs: int | None) -> DensityLagrangian:
         density = KernelDensity(self.points, weights=self.weights)
-        density._columns = self.columns
         return fit_to(density, self.timeline, CHECK_TOL, n_jobs)
 
     def hide(self, L: BaseLagrangian, snapshot: int) -> BaseLagrangian:
@@ -56,18 +55,38 @@ class Observations(NamedTuple):
             return L
         own, others = (
             Nearest(points).query(L.density.means, 1)[0][:, 0] < COPY * L.density.bandwidth
-            for points in (self.cloud(snapshot).points, self.without(snapshot).points)
+            for points in (self.cloud(snapshot).points, self.without(snapshot).points.values)
         )
         kept = others | ~own
         return L if kept.all() else L._over(L.density._among(kept))
 
     def record(self) -> Record:
-        names, times, snapshot = self.timeline
-        table = {"points": self.points, "weights": self.weights, "growth": self.growth}
-        return table | {"columns": self.columns, "names": names, "times": times, "stage": snapshot}
+        (points, columns, index), (names, times, snapshot) = self.points, self.timeline
+        table = {"points": points, "weights": self.weights, "growth": self.growth, "index": index}
+        timeline = {"names": _storable(names), "times": times, "stage": snapshot}
+        return table | timeline | {"columns": columns}
 
     @classmethod
-    def restore(cls, record: Record) -> "Observations":
-        timeline = Timeline(tuple(record["names"]), record["times"], record["stage"])
-        columns = as_names(record["columns"])
-        return cls(record["points"], columns, timeline, record["weights"], record["growth"])
+    def restore(cls, record: Record, dim: int) -> "Observations":
+        values = stored(record, "points", float, (None, dim))
+        each, names = (len(values),), tuple(record["names"])
+        index = None if record["index"] is None else stored(record, "index", str, each)
+        times = stored(record, "times", float, (len(set(names)),))
+        snapshot = stored(record, "stage", int, each, low=0, high=len(times) - 1)
+        weights, growth = (stored(record, key, float, each, low=0) for key in ("weights", "growth"))
+        is_named = len(names) == len(times) > 1 and isinstance(record["names"], list | np.ndarray)
+        if not (
+            is_named and (np.diff(times) > 0).all() and totals(snapshot, weights, len(times)).all()
+        ):
+            raise ValueError("its times do not fit its points")
+        points = Points(values, stored_columns(record, dim), index)
+        return cls(points, Timeline(names, times, snapshot), weights, growth)
+
+
+def _storable(names: tuple[Any, ...]) -> Any:
+    """Dates and durations as NumPy's, other numbers as floats, and bins as their text."""
+    if isinstance(names[0], str) or is_bin(names[0]):
+        return list(map(str, names))
+    if (moments := as_moments(names)) is not None:
+        return moments
+    return [name if isinstance(name, int) else float(name) for name in names]

@@ -1,22 +1,22 @@
 """`time_course`: check a table of points and times, and give it a geometry."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._checks import MAX_MEMORY, as_floats, as_points, check_choice, columns_of
+from ot_action._arrays import Array, Mask
+from ot_action._inputs.containers import read_numbers
+from ot_action._inputs.options import MAX_MEMORY, check_choice
+from ot_action._inputs.points import Points, as_points
+from ot_action._inputs.times import as_timed
 from ot_action._parallel import working
 from ot_action._progress import shows_progress
-from ot_action.applications._timeline import as_timeline
 from ot_action.applications.courses._observations import Observations
-from ot_action.applications.courses.result import TimeCourse
-from ot_action.geodesics.pairs import columns_for, endpoints
-from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
-from ot_action.transports.exact import check_options
-
-Pairing = Literal["auto", "action", "euclidean"]
+from ot_action.applications.courses.result import Pairing, TimeCourse
+from ot_action.geodesics.pairs import as_endpoints
+from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.transports.exact import are_balanced, check_options
 
 
 @shows_progress
@@ -41,14 +41,15 @@ def time_course(
     ----------
     points : array_like or data frame, shape (n, d)
     times : array_like, shape (n,)
-        When each point was observed, in any order and at any spacing. Names that differ only in a
-        number, such as ``"day 2"`` and ``"day 10"``, stand for those numbers. Other names must
-        come as an ordered categorical, and stand for 0, 1, 2 and so on.
+        When each point was observed, in any order and at any spacing: numbers, dates, durations,
+        bins, or names such as ``"day 2"`` and ``"36h"``. Names that hold no such number must come
+        as an ordered categorical, and stand for 0, 1, 2 and so on. See :doc:`inputs`.
     L : DensityLagrangian, MetricLagrangian or Lagrangian, optional
         By default, ``fit_geometry(points, times, weights=weights)``.
     growth : array_like, shape (n,), optional
         The factor by which each point's mass grows in one unit of time: 2 doubles it, and 0
-        leaves no descendants. It scales the sources of each interval.
+        leaves no descendants. It scales the sources of each interval, so it may be missing at
+        the last time.
     weights : array_like, shape (n,), optional
         Non-negative, and normalised within each time. Equal by default.
     pairing : {"auto", "action", "euclidean"}
@@ -74,21 +75,15 @@ def time_course(
     array([1., 0.])
     """
     if L is None:
-        columns = columns_of(points)
-        rows = as_points(points, "points")
+        table = as_points(points, "points")
     else:
-        check_lagrangian(L)
-        columns = columns_for(L, points)
-        rows = as_points(points, "points", L.dim, columns)
-    timeline = as_timeline(times, len(rows))
+        with working(id(L), n_jobs):
+            (table,) = as_endpoints(L, {"points": points})
+    table, timeline, masses = as_timed(table, times, weights)
     if len(timeline.times) < 2:
         raise ValueError(f"times has only the one value {timeline.names[0]!r}; pass two or more.")
-    seen = Observations(
-        rows, columns, timeline, timeline.masses(weights), _rates(growth, len(rows))
-    )
-    for snapshot, name in enumerate(timeline.names[:-1]):
-        if not (seen.growth * seen.weights)[timeline.rows(snapshot)].any():
-            raise ValueError(f"growth is zero for all of time {name!r}, which leaves no sources.")
+    is_source = (masses > 0) & (timeline.snapshot < len(timeline.times) - 1)
+    seen = Observations(table, timeline, masses, _rates(growth, table, is_source))
 
     check_choice(pairing, "pairing", Pairing)
     softness = check_options(reg, unbalanced, normalize, tol, max_memory)
@@ -101,15 +96,13 @@ def time_course(
         "n_jobs": n_jobs,
         "max_memory": float(max_memory),
     }
+    _check_growth(seen, options)
     with working(id(L), n_jobs):
-        if L is None:
-            return TimeCourse(seen, seen.fit(n_jobs), options, refits=True)
-        endpoints(L, rows, "points", None)  # so that a refusal names the row in the whole table
-    return TimeCourse(seen, L, options, refits=False)
+        return TimeCourse(seen, seen.fit(n_jobs) if L is None else L, options, refits=L is None)
 
 
-def _rates(growth: ArrayLike | None, n: int) -> Array:
-    rates = as_floats(1 if growth is None else growth, "growth")
+def _rates(growth: ArrayLike | None, points: Points, is_source: Mask) -> Array:
+    rates, n = read_numbers(1 if growth is None else growth, "growth"), len(is_source)
     if rates.shape not in [(), (n,)]:
         raise ValueError(f"growth has shape {rates.shape}; pass a factor for each of {n} points.")
     if (rates < 0).any():
@@ -117,4 +110,17 @@ def _rates(growth: ArrayLike | None, n: int) -> Array:
             f"growth is negative in row {np.argmax(rates < 0)}; it is a factor, so for a net rate "
             "of births less deaths pass exp(rate)."
         )
-    return np.full(n, rates)
+    return points.needed(np.full(n, rates), growth, "growth", is_source)
+
+
+def _check_growth(seen: Observations, options: dict[str, Any]) -> None:
+    for snapshot, name in enumerate(seen.timeline.names[:-1]):
+        if not seen.growth[seen.timeline.rows(snapshot)].any():
+            raise ValueError(f"growth is zero for all of time {name!r}, which leaves no sources.")
+        total = 1.0 if options["normalize"] else seen.grown(snapshot, relative=False).sum()
+        if total == np.inf or not (options["unbalanced"] or are_balanced(total, 1, options["tol"])):
+            raise ValueError(
+                f"growth turns a mass of 1 at time {name!r} into {total:.7g}, which no plan can "
+                "carry to the next time's mass of 1; leave normalize=True or, if that total is "
+                "finite, set unbalanced."
+            )

@@ -1,19 +1,23 @@
 """What `time_course` returns."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, csr_matrix
 
 from ot_action import _archive
-from ot_action._archive import FileName, Record
+from ot_action._archive import FileName, Record, stored
 from ot_action._arrays import Array
-from ot_action._checks import as_floats
+from ot_action._inputs.containers import finite, read_numbers
+from ot_action._inputs.labels import as_labels
+from ot_action._inputs.options import check_choice
+from ot_action._inputs.times import Timeline
 from ot_action._parallel import working
-from ot_action.applications._labels import as_labels
+from ot_action._warnings import warn
 from ot_action.applications._scores import Cloud, score
 from ot_action.applications.courses._observations import Observations
 from ot_action.applications.courses._smoothing import beyond, spline_offsets
@@ -22,20 +26,22 @@ from ot_action.applications.table import Table
 from ot_action.lagrangians._stored import lagrangian_record
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.transports._pairing import flat_lagrangian
-from ot_action.transports.exact import transport
-from ot_action.transports.result import Transport
+from ot_action.transports.exact import check_options, transport
+from ot_action.transports.result import Transport, restore_options
 
 Value = TypeVar("Value")
 Interval = tuple[Any, Any]
+Pairing = Literal["auto", "action", "euclidean"]
 
 STRAIGHT_OPTIONS = {"reg": None, "unbalanced": None, "normalize": True}
+SHIFTED = 1e-12  # relative: format 1 stores an interval's points less an origin
 
 
 class TimeCourse:
     """Transports between consecutive times, as returned by `time_course`.
 
     Wherever a time is asked for, pass its number or its name. The points of one time keep the
-    order that they have in `points`.
+    order that they have in `points`. A pandas Series is matched to them by its index.
     """
 
     def __init__(
@@ -52,25 +58,25 @@ class TimeCourse:
 
     @property
     def times(self) -> Array:
-        """The observed times in order, as numbers."""
+        """The observed times in order, as numbers. Dates are days since the first."""
         return self._timeline.times.copy()
 
     @property
     def transports(self) -> Mapping[Interval, Transport]:
         """The `Transport` for each pair ``(t0, t1)`` of consecutive times, as you named them."""
-        return ByInterval(self._timeline.names, self._transport)
+        return ByInterval(self._timeline, self._transport)
 
     @property
     def couplings(self) -> Mapping[Interval, csr_matrix]:
         """Copies of their plans: the sparse matrices that CellRank's ``RealTimeKernel`` takes."""
-        return ByInterval(self._timeline.names, lambda k: csr_matrix(self._plan(k), copy=True))
+        return ByInterval(self._timeline, self._coupling)
 
     def at(self, t: Any, *, smooth: bool = False) -> tuple[Array, Array]:
         """The cloud at any time within the course. Each path is run at constant Euclidean speed.
 
         Parameters
         ----------
-        t : float or str
+        t : float, name or date
             At an observed time, the result is that time's points.
         smooth : bool
             Also bend the motion towards a cubic spline through all the times, which solves every
@@ -123,8 +129,7 @@ class TimeCourse:
         first, last = self._span(start, end)
         moved = self._mass_at(mass, first)
         for snapshot in range(first, last):
-            plan, weights = self._plan(snapshot), self._seen.cloud(snapshot).weights
-            moved = plan.T @ _over(moved, weights) / plan.sum()
+            moved = self._step(snapshot, moved)
         return moved
 
     def pull(self, mass: ArrayLike, start: Any, end: Any) -> Array:
@@ -147,7 +152,17 @@ class TimeCourse:
         )
         moved = self._mass_at(mass, last)
         for snapshot in reversed(range(first, last)):
-            moved = self._plan(snapshot) @ _over(moved, self._plan(snapshot).sum(axis=0))
+            plan = self._plan(snapshot)
+            received = plan.sum(axis=0)
+            if moved[received == 0].any():
+                warn(
+                    f"Some of the mass is on points of time {self._timeline.names[snapshot + 1]!r} "
+                    "that have no ancestors, and is lost. Either their weights are zero, or "
+                    "unbalanced is far below the cost of reaching them.",
+                    UserWarning,
+                )
+            shares = plan.data / received[plan.indices]
+            moved = csr_array((shares, plan.indices, plan.indptr), plan.shape) @ moved
         return moved
 
     def transitions(self, labels: ArrayLike, start: Any, end: Any) -> Table:
@@ -167,15 +182,14 @@ class TimeCourse:
             of that label's descendants, and sums to 1 if it has any.
         """
         first, last = self._span(start, end)
-        names, codes, _ = as_labels(labels, "labels", len(self._seen.points))
+        is_read = np.isin(self._timeline.snapshot, [first, last])
+        names, codes, _ = as_labels(labels, "labels", self._seen.points, is_read)
         before, after = (codes[self._timeline.rows(snapshot)] for snapshot in (first, last))
-        if len(
-            rows := np.flatnonzero((codes < 0) & np.isin(self._timeline.snapshot, [first, last]))
-        ):
-            raise ValueError(f"labels is missing in row {rows[0]}; give such points a label too.")
         sources, targets = np.unique(before), np.unique(after)
         mass = (before[:, None] == sources) * self._seen.cloud(first).weights[:, None]
-        flows = self.push(mass, start, end).T @ (after[:, None] == targets)
+        for snapshot in range(first, last):  # in shares, as slow growth may underflow in a chain
+            mass = self._step(snapshot, _over(mass.T, mass.sum(axis=0)).T)
+        flows = mass.T @ (after[:, None] == targets)
         heads = (tuple(names[k] for k in kinds) for kinds in (sources, targets))
         return Table(_over(flows, flows.sum(axis=1)), *heads)
 
@@ -224,7 +238,7 @@ class TimeCourse:
     def save(self, path: FileName) -> None:
         """Solve every interval, and write the whole course to one ``.npz`` file for `load`.
 
-        An existing file is replaced in one step, or not at all.
+        An existing file is replaced in one step, or not at all, and keeps its permissions.
         """
         _archive.write(path, "TimeCourse", self._record)
 
@@ -232,15 +246,13 @@ class TimeCourse:
         names, solved = self._timeline.names, self._solved.values()
         state = f", converged={all(result.converged for result in solved)}" if solved else ""
         return (
-            f"TimeCourse({len(self._seen.points)} points at times {list(names)}, "
+            f"TimeCourse({len(self._timeline.snapshot)} points at times {list(names)}, "
             f"{len(solved)} of {len(names) - 1} intervals solved{state})"
         )
 
     def _record(self) -> Record:
         snapshots = range(len(self.times) - 1)
-        ends = (
-            self._seen.cloud(snapshot).points - self.L._origin for snapshot in (0, snapshots.stop)
-        )
+        ends = (self._seen.cloud(snapshot).points for snapshot in (0, snapshots.stop))
         return {
             "transports": {
                 str(snapshot): self._transport(snapshot)._record() for snapshot in snapshots
@@ -253,16 +265,30 @@ class TimeCourse:
 
     @classmethod
     def _restore(cls, record: Record, L: BaseLagrangian) -> "TimeCourse":
-        seen = Observations.restore(record["observations"])
-        course = cls(seen, L, record["options"], refits=record["refits"])
+        if record["version"] == 1:
+            record["observations"]["index"] = None
+        seen, given = Observations.restore(record["observations"], L.dim), record["options"]
+        check_choice(given["pairing"], "pairing", Pairing)
+        options = restore_options(given) | {
+            key: given[key] for key in ("pairing", *STRAIGHT_OPTIONS)
+        }
+        check_options(*(options[key] for key in (*STRAIGHT_OPTIONS, "tol", "max_memory")))
+        course = cls(seen, L, options, refits=stored(record, "refits", bool))
         for snapshot in range(len(course.times) - 1):
-            course._solved[snapshot] = Transport._restore(record["transports"][str(snapshot)], L)
+            result = Transport._restore(record["transports"][str(snapshot)], L)
+            for k, own in enumerate((result._problem.X, result._problem.Y)):
+                points = seen.cloud(snapshot + k).points
+                slack = SHIFTED * (np.abs(points).max() + np.abs(L._origin).max())
+                if own.shape != points.shape or (np.abs(own - points) > slack).any():
+                    raise ValueError("its transports do not fit its table")
+            course._solved[snapshot] = result
         return course
 
     def _transport(self, snapshot: int) -> Transport:
         if snapshot not in self._solved:
-            X, (Y, b) = self._seen.cloud(snapshot).points, self._seen.cloud(snapshot + 1)
+            X, Y = (self._seen.points.take(self._timeline.rows(snapshot + k)) for k in (0, 1))
             a = self._seen.grown(snapshot, relative=self._options["normalize"])
+            b = self._seen.cloud(snapshot + 1).weights
             options = self._options | {"pairing": self._pairing()}
             self._solved[snapshot] = transport(self.L, X, Y, a, b, **options)
         return self._solved[snapshot]
@@ -280,6 +306,14 @@ class TimeCourse:
         self._transport(snapshot)._require_mass()
         return self._transport(snapshot).plan
 
+    def _coupling(self, snapshot: int) -> csr_matrix:
+        return csr_matrix(self._plan(snapshot), copy=True)
+
+    def _step(self, snapshot: int, mass: Array) -> Array:
+        """From one time to the next."""
+        plan, weights = self._plan(snapshot), self._seen.cloud(snapshot).weights
+        return plan.T @ _over(mass, weights) / plan.sum()
+
     def _span(self, start: Any, end: Any) -> tuple[int, int]:
         first, last = (
             self._timeline.snapshot_of(start, "start"),
@@ -290,35 +324,40 @@ class TimeCourse:
         return first, last
 
     def _mass_at(self, mass: ArrayLike, snapshot: int) -> Array:
-        values, rows = as_floats(mass, "mass"), self._timeline.rows(snapshot)
-        n = len(self._seen.points)
+        values, rows = read_numbers(mass, "mass"), self._timeline.rows(snapshot)
+        points, n = self._seen.points, len(self._timeline.snapshot)
         if values.ndim not in (1, 2) or len(values) not in (len(rows), n):
             raise ValueError(
                 f"mass has shape {values.shape}; pass a row for each of the {len(rows)} points of "
                 f"time {self._timeline.names[snapshot]!r}, or for each of all {n}."
             )
-        return values[rows] if len(values) == n else values
+        if len(values) == n:
+            return points.needed(values, mass, "mass", self._timeline.snapshot == snapshot)[rows]
+        return finite(values, "mass")[points.take(rows).order_of(mass, "mass")]
 
 
 class ByInterval(Mapping[Interval, Value]):
     """Makes a value only when it is asked for."""
 
-    def __init__(self, names: tuple[Any, ...], make: Callable[[int], Value]) -> None:
-        self._stages, self._make = {pair: k for k, pair in enumerate(pairwise(names))}, make
+    def __init__(self, timeline: Timeline, make: Callable[[int], Value]) -> None:
+        self._timeline, self._make = timeline, make
 
     def __getitem__(self, interval: Interval) -> Value:
         if interval not in self:
             raise KeyError(f"{interval!r} is none of the intervals {list(self)}.")
-        return self._make(self._stages[interval])
+        return self._make(self._timeline.snapshot_of(interval[0], "start"))
 
-    def __contains__(self, interval: object) -> bool:
-        return interval in self._stages
+    def __contains__(self, interval: Any) -> bool:
+        with suppress(TypeError, ValueError):
+            first, last = (self._timeline.snapshot_of(t, "t") for t in interval)
+            return isinstance(interval, tuple) and last == first + 1
+        return False
 
     def __iter__(self) -> Iterator[Interval]:
-        return iter(self._stages)
+        return pairwise(self._timeline.names)
 
     def __len__(self) -> int:
-        return len(self._stages)
+        return len(self._timeline.names) - 1
 
     def __repr__(self) -> str:
         return f"<by interval: {list(self)}>"

@@ -8,7 +8,9 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ot_action._arrays import Array
-from ot_action._checks import Columns, as_points, as_times, check_choice
+from ot_action._inputs.containers import Columns
+from ot_action._inputs.options import as_times, check_choice
+from ot_action._inputs.points import as_points
 from ot_action.geodesics.result import Clock
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.paper._kernel import kernel
@@ -94,7 +96,7 @@ class PenalizedTransport:
         return mean, np.linalg.solve(gram, (fields - mean).reshape(m, -1)).reshape(fields.shape)
 
     def _family_at(self, anchors: ArrayLike) -> Array:
-        points = as_points(anchors, "anchors", self._L.dim, self._columns)
+        points = as_points(anchors, "anchors", self._L.dim, self._columns, shown=True).values
         mean, theta = self._expansion
         family = mean + np.tensordot(kernel(points, self.anchors), theta, 1)
         family[:, 0] += points

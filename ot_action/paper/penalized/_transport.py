@@ -6,9 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._checks import MAX_MEMORY, as_count, check_choice, check_memory, warn
+from ot_action._inputs.options import MAX_MEMORY, as_count, check_choice, check_memory
 from ot_action._parallel import keeps_to_n_jobs
-from ot_action.geodesics.pairs import columns_for, endpoints
+from ot_action._warnings import warn
+from ot_action.geodesics.pairs import as_endpoints
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 from ot_action.paper.penalized._guesser import Guesser
@@ -107,15 +108,15 @@ def penalized_transport(
     check_choice(features, "features", FeatureSet)
     check_choice(statistics, "statistics", Statistics)
     check_choice(optimizer, "optimizer", Optimizer)
-    max_iter, columns = as_count(max_iter, "max_iter"), columns_for(L, X, Y)
-    source, target = endpoints(L, X, "X", columns), endpoints(L, Y, "Y", columns)
+    max_iter = as_count(max_iter, "max_iter")
+    (source, columns, _), (target, _, _) = as_endpoints(L, {"X": X, "Y": Y})
     sizes = len(source), len(target)
     m = _default_paths(*sizes) if n_paths is None else as_count(n_paths, "n_paths")
     check_memory(_bytes(m, max(sizes), L.dim), max_memory, f"penalized_transport with {m} paths")
-    warn_of_stray_endpoints(L, X=source, Y=target)
+    warn_of_stray_endpoints(L, X=source - L._origin, Y=target - L._origin)
 
     # Sorting the rows makes the result independent of their order.
-    source, target = (cloud[np.lexsort(cloud.T)] + L._origin for cloud in (source, target))
+    source, target = (cloud[np.lexsort(cloud.T)] for cloud in (source, target))
     start, end = resample(source, m), resample(target, m)
     rows = sort_together(start, end)
     start, end = start[rows[0]], end[rows[1]]

@@ -1,19 +1,19 @@
 """Reading the numbers and names out of other libraries' containers, without importing those."""
 
 import datetime as dt
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ot_action._arrays import Array
+from ot_action._arrays import Array, Mask
 
 Columns = tuple[Hashable, ...] | None
+Index = NDArray[np.str_] | None  # the names of rows, as text, so that any of them can be saved
 
 _DATES = "dates or durations; convert them to numbers, such as days since the first"
 _REFUSED = (
-    (str | bytes, "text"),
     (dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64, _DATES),
     (complex | np.complexfloating, "complex numbers"),
     (np.void, "records; stack their fields as columns"),
@@ -24,8 +24,8 @@ def frame_columns(table: Any) -> Columns:
     """The column names of a data frame or an Arrow table."""
     if isinstance(table, np.ndarray) or hasattr(type(table), "collect"):
         return None
-    if hasattr(type(table), "column_names"):  # Arrow, which stores a pandas index as columns
-        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    if hasattr(type(table), "column_names"):
+        index = _arrow_index(table)
         return tuple(label for label in table.column_names if label not in index)
     # On the type, since pandas offers the labels of a Series as attributes.
     return tuple(table.columns) if hasattr(type(table), "columns") else None
@@ -38,12 +38,43 @@ def row_labels(row: Any) -> Columns:
     return None
 
 
+def row_names(table: Any) -> Index:
+    """The index of a pandas Series or frame, or of an Arrow table that was such a frame."""
+    if hasattr(type(table), "column_names") and len(index := _arrow_index(table)) == 1:
+        return as_text(table[index[0]].to_pylist())
+    return as_text(table.index) if hasattr(table, "iloc") else None
+
+
+def as_text(names: Iterable[Any] | None) -> Index:
+    return None if names is None else np.array([str(name) for name in names], dtype=str)
+
+
+def as_floats(value: Any, name: str) -> Array:
+    """A finite float64 copy of `value`."""
+    return finite(read_numbers(value, name), name)
+
+
+def finite(array: Array, name: str, rows: Mask | None = None) -> Array:
+    """`array`, if it is finite. Only the given `rows` need be, and the others become 0."""
+    if rows is not None:
+        array = np.where(rows, array.T, 0).T
+    if not np.isfinite(array).all():
+        place = tuple(np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
+        what = "NaN" if np.isnan(np.atleast_1d(array)[place]) else "infinity"
+        where = f" in row {place[0]}" if array.ndim else ""
+        why = ", which is how a missing value reads" if what == "NaN" else ""
+        raise ValueError(f"{name} has {what}{where}{why}; drop it or use a finite value.")
+    return array
+
+
 def read_numbers(value: Any, name: str) -> Array:
     """A float64 copy of `value`, with NaN for its nulls."""
     if hasattr(value, "obsm"):
         raise TypeError(f"{name} is a whole AnnData; pass an embedding, such as .obsm['X_pca'].")
     if hasattr(value, "toarray") and not isinstance(value, np.ndarray):
         raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray().")
+    if hasattr(type(value), "to_memory"):
+        raise TypeError(f"{name} is a sparse matrix on disk; pass {name}.to_memory().toarray().")
     if hasattr(type(value), "collect"):
         raise TypeError(f"{name} is a lazy table; pass {name}.collect().")
     if isinstance(value, str):
@@ -59,10 +90,8 @@ def read_numbers(value: Any, name: str) -> Array:
         raise kind(f"{name} must be real numbers, in rows of equal length: {error}.") from None
 
 
-def read_columns(table: Any, name: str, labels: Sequence[Hashable]) -> dict[Hashable, Array]:
-    """The numbers under each label of a data frame, or of one of its rows."""
-    if len(set(labels)) < len(labels):
-        raise ValueError(f"{name} repeats a column name in {list(labels)}; rename or drop one.")
+def read_columns(table: Any, name: str, labels: Sequence[Hashable]) -> Array:
+    """The numbers under these labels of a data frame, or of one of its rows."""
     columns, faults = {}, {}
     for label in labels:
         if _has_masked(table[label]):
@@ -77,7 +106,23 @@ def read_columns(table: Any, name: str, labels: Sequence[Hashable]) -> dict[Hash
             f"{name} has non-numeric columns {list(faults)}; pass only the coordinates. "
             f"As for {label!r}, {reason}."
         )
-    return columns
+    if vectors := [label for label in labels if columns[label].ndim > 1]:
+        raise TypeError(f"{name} has vectors in the columns {vectors}; pass such a column alone.")
+    return np.stack(list(columns.values()), axis=-1)
+
+
+def _arrow_index(table: Any) -> list[str]:
+    """Arrow stores a pandas index as columns, and still calls them that after a `select`."""
+    notes = table.schema.pandas_metadata or {"columns": [], "index_columns": []}
+    index = [label for label in table.column_names if label in notes["index_columns"]]
+    if table.column_names != [column["field_name"] for column in notes["columns"]]:
+        for label in index:
+            if np.asarray(table[label]).dtype.kind in "iuf" and not label.startswith("__index"):
+                raise ValueError(
+                    f"The Arrow column {label!r} was a pandas index, and may be a coordinate or "
+                    "the rows' names; drop it, or keep it by .replace_schema_metadata()."
+                )
+    return index
 
 
 def _has_masked(value: Any) -> bool:
@@ -100,8 +145,21 @@ def _convert(value: Any) -> Array:
     raw: NDArray[Any] = np.asarray(value)
     if raw.dtype.kind in "biuf":
         return np.array(raw, dtype=float, order="C")
+    if texts := [k for k, entry in enumerate(raw.flat) if isinstance(entry, str | bytes)]:
+        # One bad entry turns a file's whole column into text, so name that one.
+        k = next((k for k in texts if not _spells_number(raw.flat[k])), texts[0])
+        row = k // np.atleast_1d(raw)[:1].size
+        raise TypeError(f"it holds text, such as '{raw.flat[k]}' in row {row}")
     entries = [_convert_entry(entry) for entry in raw.flat]
     return np.array(entries, dtype=float).reshape(raw.shape + np.shape(entries)[1:])
+
+
+def _spells_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _convert_entry(entry: Any) -> Any:

@@ -1,6 +1,7 @@
 """Other libraries' containers give the numbers that they hold, or an error that says why not."""
 
 import datetime as dt
+import io
 from collections import deque
 from decimal import Decimal
 
@@ -50,7 +51,9 @@ def test_frames_are_read_and_aligned_by_name(make):
     L, swapped = flat(make(NAMED)), make({"v": NAMED["v"], "u": NAMED["u"]})
     assert_array_equal(L.density.means, POINTS)
     assert_allclose(ota.cost_matrix(L, swapped, POINTS), cdist(POINTS, POINTS) ** 2 / 2, atol=1e-9)
-    assert_allclose(ota.transport(L, swapped, POINTS).map(swapped), POINTS, atol=1e-12)
+    result = ota.transport(L, make(NAMED), swapped)
+    with pytest.warns(UserWarning, match=r"come back in the order \['u', 'v'\]"):
+        assert_array_equal(result.map(swapped), POINTS)
     with pytest.raises(ValueError, match=r"x has columns \['u', 'w'\]"):
         ota.geodesic(L, make({"u": [0.0], "w": [1.0]}), [0, 0])
 
@@ -77,8 +80,8 @@ def test_named_rows_of_a_frame_are_aligned():
     table = pd.DataFrame(NAMED)
     L, swapped = flat(table), table[["v", "u"]]
     expected = ((POINTS[:2] - POINTS[2]) ** 2).sum(axis=1) / 2
-    assert ota.geodesic(L, swapped.iloc[0], table.iloc[2]).cost == pytest.approx(expected[0])
-    assert_allclose(ota.geodesic(L, [swapped.iloc[0], table.iloc[1]], POINTS[2]).cost, expected)
+    assert ota.geodesic(L, table.iloc[2], swapped.iloc[0]).cost == pytest.approx(expected[0])
+    assert_allclose(ota.cost_matrix(L, [swapped.iloc[0], table.iloc[1]], POINTS[2])[:, 0], expected)
     rho = ota.Gaussian(table.mean(), 1)
     assert_allclose(rho.log_density(swapped), rho.log_density(POINTS))
     line = table[["u"]]
@@ -163,8 +166,59 @@ DAYS = [dt.date(2020, 1, 1), dt.date(2020, 1, 2)]
         ((pa.table({"u": [[0, 1], [2, 3]]}),), "vectors"),
         ((np.array(["1", "2"], dtype=object),), "text"),
         ((pd.DataFrame(NAMED).to_records(),), "records"),
+        ((pd.read_csv(io.StringIO("u,v\n1,2\n3,4\n5,#N/B\n")),), "'v'.*'#N/B' in row 2"),
+        (([[1, 2], [3, "?"]],), r"'\?' in row 1"),
     ],
 )
 def test_a_wrong_type_is_named(arguments, cause):
     with pytest.raises(TypeError, match=cause):
         ota.KernelDensity(*arguments)
+
+
+def test_a_sparse_matrix_left_on_disk_is_named(tmp_path):
+    anndata.AnnData(sparse.csr_matrix(POINTS)).write_h5ad(tmp_path / "cells.h5ad")
+    with pytest.raises(TypeError, match=r"sparse.*to_memory"):
+        ota.KernelDensity(anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r").X)
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        pd.DataFrame(NAMED).groupby([0, 0, 0, 1, 1, 1]),
+        list(pd.DataFrame(NAMED).groupby([0, 0, 0, 1, 1, 1])),
+        pl.DataFrame(NAMED).group_by(pl.col("u") > 0),
+    ],
+)
+def test_so_are_the_pairs_of_a_groupby(groups):
+    with pytest.raises(TypeError, match="groupby"):
+        ota.distance_matrix(flat(POINTS), groups)
+
+
+def test_an_arrow_column_that_was_an_index_is_never_dropped_from_a_selection():
+    table = pa.Table.from_pandas(pd.DataFrame(NAMED).assign(day=0).set_index("u"))
+    assert ota.KernelDensity(table, 1).dim == 2  # v and day
+    with pytest.raises(ValueError, match="'u' was a pandas index"):
+        ota.KernelDensity(table.select(["u", "v"]))
+    chosen = table.select(["u", "v"]).replace_schema_metadata()
+    assert_array_equal(ota.KernelDensity(chosen, 1).means, POINTS)
+
+
+@pytest.mark.parametrize("fill", [9.96921e36, -1e20, np.finfo(float).max, [1e20, -1e36]])
+@pytest.mark.parametrize("columns", [slice(None), 1])
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e5])
+def test_a_fill_value_among_the_samples_is_refused(fill, columns, unit):
+    samples = unit * np.random.default_rng(0).normal(50, 1, (40, 3))
+    samples.T[columns, 30:32] = fill
+    for make in (ota.fit_geometry, ota.KernelDensity, lambda s: ota.GaussianMixture(s, unit**2)):
+        with pytest.raises(ValueError, match=r"in row 3[01].*fill value"):
+            make(samples)
+    without = ota.KernelDensity(samples, unit, np.arange(40) < 30).log_density(samples[:30])
+    assert_allclose(without, ota.KernelDensity(samples[:30], unit).log_density(samples[:30]))
+
+
+@pytest.mark.parametrize(("middle", "fill"), [(0, -9999), (5e5, 0)])
+def test_a_milder_one_gets_a_warning_if_there_are_enough_to_move_the_bandwidth(middle, fill):
+    samples = np.random.default_rng(0).normal(middle, 1, (100, 2))
+    samples[85:] = fill
+    with pytest.warns(ota.OutlierWarning, match=r"in row 85.*fill value"):
+        ota.KernelDensity(samples)
