@@ -1,7 +1,7 @@
 """The default bandwidth, which must not mistake the jitter of repeated rows for the data's scale.
 
 Rows that nearly repeat form *clumps*, and so do separate clusters. Only their number and their
-arrangement tell the two apart, so in doubt the rows are taken as they are.
+arrangement tell the two apart, so the rule guesses, and warns that it has.
 """
 
 import math
@@ -12,6 +12,7 @@ import scipy
 
 from ot_action._arrays import Array, Indices, Mask, totals
 from ot_action._nearest import Nearest
+from ot_action._warnings import warn
 
 PROBES = 5000  # samples whose neighbours are searched: plenty for one quantile
 COVERED = 0.9  # share of the samples that must reach their neighbours; the rest may be strays
@@ -22,13 +23,12 @@ MOST, WIDER, HARDLY = 0.6, 3, 1.1
 DRAWS, SIZE_STEP = 1000, 1.25  # rows on which sizes are tried, and the ratio of one to the next
 APART = 1.5  # radii between clumps; those cut from a continuous tail lie closer
 
-# Clumps are repeated rows if there are many. Fewer need more signs of it.
-MANY, SEVERAL, FEW = 30, 10, 4
-CROWD = 50  # places that stand apart, clumps or not: too many to be outliers
+FEW, MANY = 4, 27  # clumps that hold the bulk: fewer are clusters, more are repeated rows
 NEARLY_ALL = 0.8  # share of the places that must show a sign
-TIGHT, POINTLIKE = 10, 50  # radii between clumps: some 80 and 400 standard deviations
-UNEVEN = 4, 30  # the heaviest clump over the lower quartile and over the lightest, as among counts
+POINTLIKE = 50  # radii between clumps: some 400 standard deviations
+UNEVEN = 30  # the heaviest clump over the lightest, as among counts
 REGULAR = 0.03  # relative scatter of the spacing on a lattice
+MATTERS = 2  # ratio of two bandwidths, beyond which a guess between them is worth a warning
 
 STAY = 5  # rows, and times the mass of a light place
 FEWEST_FIXES = 8  # between stays; fewer may line up by chance
@@ -55,18 +55,42 @@ def default_bandwidth(points: Array, weights: Array) -> float:
     masses = totals(which.ravel(), weights[weights > 0], len(points))
     if len(points) < 2:
         raise ValueError("points has one distinct point, which gives no scale; pass a bandwidth.")
-    bandwidth = _from_neighbours(points, masses)
-    places = _gather(points, masses)
-    if len(places.centres) < FEW:
-        return bandwidth
+    chosen, other = _guess(points, masses)
+    narrow, wide = sorted([chosen, other])
+    if wide > MATTERS * narrow:
+        warn(
+            f"The default bandwidth, {chosen:.3g}, is a guess: the points lie in tight clumps. If "
+            f"those are clusters, pass bandwidth={narrow:.3g} to KernelDensity. If they are "
+            f"repeated values with jitter, or the stops of a track, pass bandwidth={wide:.3g}.",
+            UserWarning,
+        )
+    return chosen
+
+
+def _guess(points: Array, masses: Array) -> tuple[float, float]:
+    """The likelier bandwidth, and the one for the other reading of any clumps."""
+    plain, places = _from_neighbours(points, masses), _gather(points, masses)
+    if not FEW <= len(places.centres) < len(points):
+        return plain, plain
     heavy = places.masses > STAY * np.quantile(places.masses, 0.25)
     stays = heavy & (np.bincount(places.home) >= STAY)
     if _is_track(places, stays):
         moving = ~stays[places.home]
-        return max(bandwidth, default_bandwidth(points[moving], masses[moving]))
-    if len(places.centres) < len(points) and _are_repeats(places):
-        return max(bandwidth, default_bandwidth(places.centres, places.masses))
-    return bandwidth
+        return max(plain, _guess(points[moving], masses[moving])[0]), plain
+
+    spacing = scipy.spatial.KDTree(places.centres).query(places.centres, [2])[0][:, 0]
+    apart = spacing > APART * places.radius
+    clumps = apart & (np.bincount(places.home) > 1)
+    are_counts = clumps.sum() >= FEW and _are_counts(
+        places.masses[clumps], spacing[clumps] / places.radius
+    )
+    heaviest = np.argsort(-places.masses)
+    ahead = places.masses[heaviest].cumsum() - places.masses[heaviest]
+    count = apart[heaviest][ahead < COVERED * masses.sum()].sum()  # which leaves strays out
+    if count < FEW and not are_counts:
+        return plain, plain
+    wide = max(plain, _guess(places.centres, places.masses)[0])
+    return (wide, plain) if are_counts or count >= MANY else (plain, wide)
 
 
 def _from_neighbours(points: Array, masses: Array) -> float:
@@ -109,22 +133,11 @@ def _clump_size(points: Array, counts: Indices) -> float:
     return size
 
 
-def _are_repeats(places: Places) -> bool:
-    """Whether the places are values that recur with jitter, and not a few clusters."""
-    spacing = scipy.spatial.KDTree(places.centres).query(places.centres, [2])[0][:, 0]
-    apart = spacing > APART * places.radius
-    clumps = apart & (np.bincount(places.home) > 1)
-    if apart.sum() >= CROWD and apart.mean() >= NEARLY_ALL:
-        return True
-    if clumps.sum() < FEW:
-        return False
-    masses, spacing, step = places.masses[clumps], spacing[clumps], np.median(spacing[clumps])
-    uneven = (masses.max() > UNEVEN * np.quantile(masses, [0.25, 0], method="lower")).all()
-    regular = np.mean(np.abs(spacing / step - 1) < REGULAR) >= NEARLY_ALL
-    tight, pointlike = step > TIGHT * places.radius, step > POINTLIKE * places.radius
-    if len(masses) >= SEVERAL:
-        return bool(len(masses) >= MANY or uneven or pointlike or (regular and tight))
-    return bool(regular and (uneven or (pointlike and len(masses) > FEW)))
+def _are_counts(masses: Array, spacing: Array) -> bool:
+    """Whether clumps, this many radii apart, lie on a lattice and are uneven or mere points."""
+    step = np.median(spacing)
+    is_regular = np.average(np.abs(spacing / step - 1) < REGULAR, weights=masses) >= NEARLY_ALL
+    return bool(is_regular and (masses.max() > UNEVEN * masses.min() or step > POINTLIKE))
 
 
 def _is_track(places: Places, stays: Mask) -> bool:
