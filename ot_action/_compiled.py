@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
@@ -34,6 +35,8 @@ def subroutine(function: Function) -> Function:
 
 
 def _dispatcher(function: Function, fastmath: set[str]) -> Function:
+    if NUMBA_CONFIG.DISABLE_JIT:  # compiled code overflows in silence, and its callers rely on it
+        return np.errstate(all="ignore")(function)
     dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
     source = dispatcher, _dispatcher, subroutine  # an edit to either decorator changes the code too
     dispatcher._cache = CodeCache(f"{function.__module__}.{function.__name__}", source)

@@ -267,9 +267,10 @@ def test_a_dropped_geometry_is_freed_without_the_collector(make, monkeypatch):
 def test_the_compiler_may_be_switched_off():
     program = """
 import numpy as np, ot_action as ota
-samples = np.random.default_rng(0).normal(size=(100, 12))
-L = ota.DensityLagrangian(ota.KernelDensity(samples))
-print(ota.geodesic(L, samples[0], samples[1], tol=1e-2, initial=samples[:1] / 2).cost)
+for dim in (1, 12):
+    samples = np.random.default_rng(0).normal(size=(100, dim))
+    L = ota.DensityLagrangian(ota.KernelDensity(samples))
+    print(ota.geodesic(L, samples[0], samples[1], tol=1e-2).cost)
 """
     plain, compiled = (
         subprocess.check_output(
@@ -277,7 +278,7 @@ print(ota.geodesic(L, samples[0], samples[1], tol=1e-2, initial=samples[:1] / 2)
         )
         for off in "10"
     )
-    assert float(plain) == pytest.approx(float(compiled), rel=1e-2)
+    assert_allclose(*(np.array(text.split(), float) for text in (plain, compiled)), rtol=1e-2)
 
 
 class Fragile:

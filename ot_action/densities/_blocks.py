@@ -53,7 +53,7 @@ def small_exp(x: float) -> float:
     y, total = (x + NEGLIGIBLE / 2) / 64, 0.0
     for k in range(12, -1, -1):
         total = total * y + _EXP_SERIES[k]
-    return total**64 * math.exp(-NEGLIGIBLE / 2) if x > -NEGLIGIBLE else 0.0
+    return total**64 * np.exp(-NEGLIGIBLE / 2) if x > -NEGLIGIBLE else 0.0
 
 
 @subroutine
@@ -75,7 +75,7 @@ def gather(
             bound[b] = (bound[b] if a else 0.0) + gap * gap
     nearest = 0
     for b in range(len(bound)):
-        bound[b] = heaviest[b] - max(math.sqrt(bound[b]) - radius, 0.0) ** 2 / 2
+        bound[b] = heaviest[b] - max(np.sqrt(bound[b]) - radius, 0.0) ** 2 / 2
         nearest = b if bound[b] > bound[nearest] else nearest
 
     # The likeliest block goes first, so that its best term rules most others out.
@@ -96,7 +96,7 @@ def gather(
             higher += terms[j] > top
         for j in range(n if higher else 0):
             if terms[j] > top:  # what it is worth at the far side of the radius
-                top, distance = terms[j], math.sqrt(2 * abs(weights[j] - terms[j]))
+                top, distance = terms[j], np.sqrt(2 * abs(weights[j] - terms[j]))
                 floor = max(floor, weights[j] - (distance + radius) ** 2 / 2)
         count += n
     return count, top
@@ -116,7 +116,7 @@ def sum_terms(
         for j in range(count):
             weight[j] = small_exp(weight[j] - top)
             total += weight[j]
-        value[i] = top + math.log(total)
+        value[i] = top + np.log(total)
         for a in range(dim if len(slope) else 0):
             mean = 0.0
             for j in range(count):

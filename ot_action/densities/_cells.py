@@ -62,7 +62,7 @@ def _expand(blocks: Blocks, centres: Array, cells: Indices, table: Array) -> Non
     exponent, weight = np.empty(size), np.empty(size)
     x_powers, y_powers = np.empty((TERMS, BATCH)), np.empty((TERMS, BATCH))
     for k in range(len(centres)):
-        count, top = gather(blocks, centres[k], CELL / math.sqrt(2), bound, z, exponent)
+        count, top = gather(blocks, centres[k], CELL / np.sqrt(2), bound, z, exponent)
         total = mean_x = mean_y = 0.0
         for j in range(count):
             exponent[j] -= top
@@ -72,7 +72,7 @@ def _expand(blocks: Blocks, centres: Array, cells: Indices, table: Array) -> Non
         kept, remainder = _centre_terms(count, mean_x, mean_y, exponent, z, weight)
         cell[TERMS, 0], cell[TERMS, 1], cell[TERMS, 2] = np.nan, mean_x, mean_y
         if remainder <= CELL_ERROR * total:
-            cell[TERMS, 0] = top + math.log(total)
+            cell[TERMS, 0] = top + np.log(total)
             _write_moments(kept, z, weight, total, x_powers, y_powers, cell)
 
 
@@ -158,7 +158,7 @@ def _evaluate(
                 gxx, gx, g = gxx * x + gx, gx * x + g, g * x + table[cell, a, b]
             f, fy, fyy = f + g * y0[b], fy + g * y1[b], fyy + g * y2[b]
             fx, fxy, fxx = fx + gx * y0[b], fxy + gx * y1[b], fxx + 2 * gxx * y0[b]
-        value[i] = level + mx * x + my * y - (x * x + y * y) / 2 + math.log(f)
+        value[i] = level + mx * x + my * y - (x * x + y * y) / 2 + np.log(f)
         if len(slope):
             fx, fy = fx / f, fy / f
             slope[i, 0], slope[i, 1] = mx - x + fx, my - y + fy

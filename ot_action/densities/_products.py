@@ -152,7 +152,7 @@ def _sum_blocks(
             for k in range(size):
                 i = rows[begin + k]
                 top[i] = _add(x, totals, k, boxes.log_mass[b] + peak[k], top[i], sums, i)
-                level[i] = max(level[i], top[i] + math.log(sums[i, 0]))
+                level[i] = max(level[i], top[i] + np.log(sums[i, 0]))
     return top, sums
 
 
@@ -204,7 +204,7 @@ def _add(x: Array, totals: Floats, k: int, peak: float, top: float, sums: Array,
     dim, width = x.shape[1], sums.shape[1]
     for a in range(dim):
         peak -= x[k, a] ** 2 / 2
-    share = math.exp(-abs(peak - top))
+    share = np.exp(-abs(peak - top))
     if peak > top:
         for f in range(width):
             sums[i, f] *= share

@@ -218,9 +218,9 @@ def _mix(
             top = max(top, exponent[k])
         total = 0.0
         for k in range(size):
-            exponent[k] = math.exp(exponent[k] - top) if exponent[k] > top - NEGLIGIBLE else 0.0
+            exponent[k] = np.exp(exponent[k] - top) if exponent[k] > top - NEGLIGIBLE else 0.0
             total += exponent[k]
-        value[i] = top + math.log(total)
+        value[i] = top + np.log(total)
         if len(slope) == 0:
             continue
         for a in range(dim):

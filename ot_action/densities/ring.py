@@ -128,14 +128,14 @@ def _bessel(z: Array, logarithm: Array, ratio: Array) -> None:
         logarithm[i], ratio[i] = zeroth * zeroth * inverse / math.tau, first * inverse / zeroth
     for i in range(len(z)):
         if not z[i] < SERIES_FROM:
-            logarithm[i] = math.log(logarithm[i]) / 2
+            logarithm[i] = np.log(logarithm[i]) / 2
             continue
         term, zeroth, first, k = 1.0, 1.0, 1.0, 0
         while term > 1e-17 * zeroth:
             k += 1
             term *= z[i] ** 2 / (4 * k * k)
             zeroth, first = zeroth + term, first + term / (k + 1)
-        logarithm[i], ratio[i] = math.log(zeroth) - z[i], first / (2 * zeroth)
+        logarithm[i], ratio[i] = np.log(zeroth) - z[i], first / (2 * zeroth)
 
 
 @compiled_sums
@@ -150,10 +150,10 @@ def _full_ring(
 ) -> None:
     """Write the `LogJet` of the closed form at `points` (n, d)."""
     dim, precision = len(static) or points.shape[1], 1 / sigma**2
-    rate, level = radius * precision, -dim * math.log(math.tau * sigma**2) / 2
+    rate, level = radius * precision, -dim * np.log(math.tau * sigma**2) / 2
     z, ratios = np.empty(len(points)), np.empty(len(points))
     for i in range(len(points)):
-        z[i] = rate * math.sqrt(points[i, 0] ** 2 + points[i, 1] ** 2)
+        z[i] = rate * np.sqrt(points[i, 0] ** 2 + points[i, 1] ** 2)
     _bessel(z, value, ratios)
     for i in range(len(points)):
         away = (z[i] / rate - radius) ** 2

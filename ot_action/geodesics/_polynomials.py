@@ -3,7 +3,6 @@
 Unsigned indices spare the test for a negative one, which would keep a loop from vectorising.
 """
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -57,7 +56,7 @@ def differentiate(
                 speed[p, r], extent[p, r] = squared, reach
             before = max(done - 1, slot[i])  # at the ends of a path, a chord is its own neighbour
             for a in range(dim):
-                tangents[1, a, p] = unit = chord[a] / math.sqrt(span)
+                tangents[1, a, p] = unit = chord[a] / np.sqrt(span)
                 tangents[0, a, p] = tangents[1, a, before] = (tangents[1, a, before] + unit) / 2
             own_duration[p], done = duration[e], done + 1
 

@@ -229,7 +229,7 @@ def _bound(
     dim = len(static) or slope.shape[1]
     for i in range(len(value)):
         bounded = side * np.logaddexp(side * value[i], side * level)
-        share, value[i] = math.exp(side * (value[i] - bounded)), bounded
+        share, value[i] = np.exp(side * (value[i] - bounded)), bounded
         # The derivatives of a vanishing density may be undefined.
         for a in range(dim if len(curvature) else 0):
             for b in range(dim):
@@ -261,7 +261,7 @@ def _chain_rule(
         for a in range(dim):
             squared += v[i, a] ** 2
             fw[i, a] *= power
-        f[i] *= math.sqrt(squared)
+        f[i] *= np.sqrt(squared)
         stiffness = f[i] / squared
         for a in range(dim):
             fv[i, a] = stiffness * v[i, a]

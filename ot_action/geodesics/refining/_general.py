@@ -76,7 +76,7 @@ def _reflect(tangents: Array, in_trial: Indices, places: Array, frames: Array) -
             for a in range(dim):
                 tangent[a] = (1 - places[r]) * tangents[0, a, p] + places[r] * tangents[1, a, p]
                 squared += tangent[a] ** 2
-            size, node = math.sqrt(squared), e * (len(places) - 1) + r - 1
+            size, node = np.sqrt(squared), e * (len(places) - 1) + r - 1
             factor = 1 / (size * (size + abs(tangent[0])))
             tangent[0] += math.copysign(size, tangent[0])
             for b in range(1, dim):
@@ -156,7 +156,7 @@ def _write_blocks(
 def _project_blocks(first: Indices, blocks: Array, frames: Array, hessian: Array) -> None:
     """Add each block, taken between its two nodes' frames, to the band `hessian`."""
     (_, free, dim), last = frames.shape, hessian.shape[1] - 1
-    count, image = (last + 1) // free, np.empty(dim)
+    count, image = (last + 1) // max(free, 1), np.empty(dim)  # on a line, no direction is free
     for path in range(len(first) - 1):
         for e in range(first[path], first[path + 1]):
             base, begin = e * (count - 1) - 1, int(e == first[path])

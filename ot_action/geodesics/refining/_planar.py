@@ -8,7 +8,6 @@ To that end a piece's first node comes last here: the order is inner nodes, righ
 Its *matrix* is the Hessian's lower triangle, then a row with the gradient, then one with the mass.
 """
 
-import math
 from functools import cache
 
 import numpy as np
@@ -118,7 +117,7 @@ def _node_terms(
                 p = np.uint64(in_trial[np.uint64(block * LANES + b)])
                 nx = -(1 - t) * tangents[0, 1, p] - t * tangents[1, 1, p]
                 ny = (1 - t) * tangents[0, 0, p] + t * tangents[1, 0, p]
-                scale, h = 1 / math.sqrt(nx * nx + ny * ny), duration[p]
+                scale, h = 1 / np.sqrt(nx * nx + ny * ny), duration[p]
                 nx, ny, at = scale * nx, scale * ny, p * np.uint64(count) + np.uint64(node)
                 share, inverse = weight * f[at], 1 / (v[at, 0] ** 2 + v[at, 1] ** 2)
                 rise = power * (slope[at, 0] * nx + slope[at, 1] * ny)
@@ -179,7 +178,7 @@ def _eliminate(matrices: Array, pieces: int) -> None:
         for k in range(count - 2):
             for b in range(lanes):
                 matrix[k, k, b] = inverse = 1 / matrix[k, k, b]
-                root[b] = math.sqrt(inverse)
+                root[b] = np.sqrt(inverse)
             for j in range(k + 1, count + 1):
                 for b in range(lanes):
                     column[j, b] = root[b] * matrix[j, k, b]

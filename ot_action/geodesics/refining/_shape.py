@@ -82,4 +82,4 @@ def limit_steps(
                 scale = pace / speed[p, r]
                 squeeze = max(squeeze, 0.0) / (MAX_SQUEEZE * speed[p, r])
                 worst = max(worst, max(turn / MAX_TURN**2, squeeze**2) * scale**2)
-        fraction[i] = min(1.0, 1 / math.sqrt(worst))
+        fraction[i] = min(1.0, 1 / np.sqrt(worst))

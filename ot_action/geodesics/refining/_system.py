@@ -178,7 +178,7 @@ def _cholesky(
             if j < i:
                 factor[i, j - i + last] = total * factor[j, last]
             elif total + damping * mass[i] > 0:
-                factor[i, last] = 1 / math.sqrt(total + damping * mass[i])
+                factor[i, last] = 1 / np.sqrt(total + damping * mass[i])
             else:
                 return False
     return True

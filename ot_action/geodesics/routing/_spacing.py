@@ -5,8 +5,6 @@ would skip the cheap stretches. So four measures count equally: those two, the l
 metric's shape, and how much the metric changes.
 """
 
-import math
-
 import numpy as np
 
 from ot_action._arrays import Array
@@ -59,9 +57,9 @@ def _measure_changes(
             for a in range(dim):
                 for b in range(dim):
                     turn += (right[a, b] / after - left[a, b] / before) ** 2
-            half = (abs(math.log(after / before)) / 2 + math.sqrt(turn)) / 2
+            half = (abs(np.log(after / before)) / 2 + np.sqrt(turn)) / 2
             if k < count:
-                parts[i, 2, k], parts[i, 3, k] = math.sqrt(span), half
+                parts[i, 2, k], parts[i, 3, k] = np.sqrt(span), half
             if k:
                 parts[i, 3, k - 1] += half
 
@@ -73,7 +71,7 @@ def _blend(parts: Array, arc: Array, share: Array) -> None:
     for i in range(len(parts)):
         own, shaped, plain, change = parts[i, 0], parts[i, 1], parts[i, 2], parts[i, 3]
         for k in range(count):
-            arc[i, k] = math.sqrt(
+            arc[i, k] = np.sqrt(
                 plain[k] ** 2 + (shaped[k] if shaped[k] < np.inf else plain[k]) ** 2
             )
         _average_to_one(arc[i])
@@ -105,7 +103,7 @@ def _average_to_one(values: Array) -> None:
 @subroutine
 def _blur(values: Array) -> None:
     """Four exponential averages, to and fro, come close to a Gaussian one."""
-    rate = 2 / (1 + math.sqrt(1 + (BLUR * len(values)) ** 2))
+    rate = 2 / (1 + np.sqrt(1 + (BLUR * len(values)) ** 2))
     for _ in range(2):
         for k in range(1, len(values)):
             values[k] = values[k - 1] + rate * (values[k] - values[k - 1])

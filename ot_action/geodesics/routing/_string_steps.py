@@ -6,8 +6,6 @@ step is the same in all coordinates. It minimises the squared lengths, each divi
 length, which makes it a step for their sum.
 """
 
-import math
-
 import numpy as np
 
 from ot_action._arrays import Array
@@ -73,7 +71,7 @@ def _solve(
                     total = G[i, k, a, c]
                     for b in range(c):
                         total -= root[a, b] * root[c, b]
-                    root[a, c] = total / root[c, c] if c < a else math.sqrt(total)
+                    root[a, c] = total / root[c, c] if c < a else np.sqrt(total)
             for a in range(dim):
                 rows[a, -1] = 0.0
                 for c in range(dim):
@@ -117,7 +115,7 @@ def _solve_band(band: Array, vector: Array) -> float:
             total = band[i, j - i + last]
             for k in range(reach, j):
                 total -= band[i, k - i + last] * band[j, k - j + last]
-            band[i, j - i + last] = total * band[j, last] if j < i else 1 / math.sqrt(total)
+            band[i, j - i + last] = total * band[j, last] if j < i else 1 / np.sqrt(total)
         for j in range(reach, i):
             vector[i] -= band[i, j - i + last] * vector[j]
         vector[i] *= band[i, last]

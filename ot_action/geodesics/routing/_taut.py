@@ -223,9 +223,9 @@ def _measure(
             span = points[k + 1, a] - points[k, a]
             squared, bulge = squared + span**2, bulge + span * (slope[k, a] - slope[k + 1, a]) / 12
         rise = max(abs(level[k + 1] - level[k]), LEAST_RISE)
-        tension[k] = math.exp(max(level[k], level[k + 1]) + bulge) * -math.expm1(-rise) / rise
-        part = tension[k] * math.sqrt(squared)
-        length, extent = length + part, extent + math.sqrt(squared)
+        tension[k] = np.exp(max(level[k], level[k + 1]) + bulge) * -math.expm1(-rise) / rise
+        part = tension[k] * np.sqrt(squared)
+        length, extent = length + part, extent + np.sqrt(squared)
         missed += part * abs(bulge) * (2 * abs(bulge) + STEEPNESS * rise**2)
     return length, extent / (len(level) - 1), missed
 
@@ -251,7 +251,7 @@ def _solve(
         for a in range(dim):
             span, mean = points[k + 1, a] - points[k, a], (slope[k, a] + slope[k + 1, a]) / 2
             along, squared, steep = along + span * mean, squared + span**2, steep + mean**2
-        curving += tension[k] * math.sqrt(squared) * (squared * steep - along**2) / 24
+        curving += tension[k] * np.sqrt(squared) * (squared * steep - along**2) / 24
     for k in range(1, last):
         along, squared, own = 0.0, TINY, (tension[k - 1] + tension[k]) / 2
         for a in range(dim):
@@ -271,4 +271,4 @@ def _solve(
             step[k, a] = (step[k, a] + tension[k] * step[k + 1, a]) / pivot[k]
             saving, squared = saving + step[k, a] * force[k, a], squared + step[k, a] ** 2
         largest = max(largest, squared)
-    return saving / spacing if spacing else 0.0, math.sqrt(largest), curving
+    return saving / spacing if spacing else 0.0, np.sqrt(largest), curving
