@@ -25,6 +25,7 @@ parts:
   - caption: Manual
     chapters:
       - file: book/choosing
+      - file: book/inputs
       - file: book/limits
       - file: book/solver
       - file: book/performance

@@ -19,6 +19,7 @@ from numpy.lib import format as npy
 
 FORMAT, VERSION = "ot_action", 2
 HEADER = "header.npy"
+DEFLATION = 1032  # the most by which a zip can shrink its contents
 KINDS = {float: "fiu", int: "iu", bool: "b", str: "U"}  # NumPy's codes for what may stand for each
 
 FileName = str | os.PathLike[str]
@@ -148,7 +149,10 @@ def _open_zip(file: io.BufferedReader) -> zipfile.ZipFile:
     """No member can then take more memory than its share of the file unpacks to."""
     archive = zipfile.ZipFile(file)
     members = archive.infolist()
-    if sum(member.compress_size for member in members) > os.fstat(file.fileno()).st_size:
+    packed, unpacked = (
+        sum(getattr(m, size) for m in members) for size in ("compress_size", "file_size")
+    )
+    if max(packed, unpacked / DEFLATION) > os.fstat(file.fileno()).st_size:
         raise ValueError("it declares more bytes than it has")
     if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
         raise ValueError("it names an unknown compression")

@@ -217,6 +217,12 @@ def test_padding_of_no_weight_can_be_saved_however_far_off(file):
     assert result.matching[4] == result.matching[np.linalg.norm(X + 1000, axis=1).argmin()]
 
 
+def test_points_lost_in_the_rounding_of_the_densitys_centre_can_be_saved(file):
+    result = ota.transport(OWN["Gaussian"], [[1e-20, 0], [0, 0]], [[0, 0], [1e-13, 0]])
+    result.save(file)
+    assert_same(ota.load(file), result)
+
+
 def test_images_are_exactly_rows_of_the_target_and_the_matching_is_the_users_own(file):
     result = ota.transport(OWN["fitted"], X, Y, tol=1e-3)
     result.save(file)

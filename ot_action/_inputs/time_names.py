@@ -25,15 +25,20 @@ _SECONDS = {
     "mo|month": 365.25 / 12 * 86_400,
     "y|yr|year": 365.25 * 86_400,
 }
-_BACKWARDS = {"ago", "bc", "bce", "before", "bp", "minus", "prior"}
+_BACKWARDS = {"ago", "bc", "bce", "before", "bp", "minus", "mya", "neg", "prior"}
 
 
 class Numbered(NamedTuple):
     """A name with one number in it, or one range of numbers."""
 
     scale: tuple[Any, ...]  # its other words; only names that share them can be compared
-    number: float
+    low: float
+    high: float  # the same, unless it is a range
     unit: float  # in seconds, or 1 if it names none
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        return self.low * self.unit, self.high * self.unit
 
 
 def is_bin(name: Any) -> bool:
@@ -73,7 +78,12 @@ def read_numbered(names: Sequence[str], *, is_ordered: bool) -> list[Numbered | 
     """None for a name that has no number, or several."""
     parts = [_NUMBERED.fullmatch(name.lower().replace("–", "-")) for name in names]
     has_hyphens = _has_hyphens(names, [part for part in parts if part], is_ordered)
-    return [_numbered(part, has_hyphens) if part else None for part in parts]
+    read = [_numbered(part, has_hyphens) if part else None for part in parts]
+    # Ranges that run backwards or overlap are no bins, but dates or replicates.
+    bins = sorted(found.edges for found in read if found and found.edges[0] != found.edges[1])
+    if (np.diff(np.ravel(bins)) < 0).any():
+        return [found if found and found.edges not in bins else None for found in read]
+    return read
 
 
 def _has_hyphens(names: Sequence[str], parts: list[re.Match[str]], is_ordered: bool) -> bool:
@@ -98,13 +108,10 @@ def _has_hyphens(names: Sequence[str], parts: list[re.Match[str]], is_ordered: b
     return True
 
 
-def _numbered(part: re.Match[str], has_hyphens: bool) -> Numbered | None:
+def _numbered(part: re.Match[str], has_hyphens: bool) -> Numbered:
     is_negative = (part["sign"] or "+")[0] in ("−" if has_hyphens else "−-")
     low = -float(part["low"]) if is_negative else float(part["low"])
-    high = float(part["high"] or low)
-    if high < low:  # no range, but a date or a replicate
-        return None
-    number, units, words = (low + high) / 2, list[float](), list[str]()
+    high, units, words = float(part["high"] or low), list[float](), list[str]()
     for word in re.findall(r"[^\W_]+|[<>≤≥]", f"{part['before']} {part['after']}"):
         for spellings, seconds in _SECONDS.items():
             if unit := re.fullmatch(rf"(?:{spellings})s?(p[a-z])?", word):  # as in "hpf" and "dpi"
@@ -112,8 +119,9 @@ def _numbered(part: re.Match[str], has_hyphens: bool) -> Numbered | None:
                 words += filter(None, [unit[1]])
                 break
         else:
-            if word in _BACKWARDS:
-                number = -abs(number)
-            else:
-                words.append(word)
-    return Numbered((len(units), *words), number, units[-1] if units else 1)
+            words.append(word)
+    backwards = _BACKWARDS | ({"pre"} if units else set())  # "pre 2" only counts the visits
+    if backwards & set(words):
+        low, high = sorted([-abs(low), -abs(high)])
+    scale = len(units), *(word for word in words if word not in backwards)
+    return Numbered(scale, low, high, units[-1] if units else 1)

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ot_action._arrays import Array, Indices
-from ot_action._inputs.containers import as_floats, row_names
+from ot_action._inputs.containers import as_floats, read_numbers, row_names
 from ot_action._inputs.labels import as_labels
 from ot_action._inputs.points import Points
 from ot_action._inputs.time_names import as_moments, in_days, is_bin, read_numbered
 from ot_action._warnings import warn
 
 SINGLE, DOUBLE = 3e-7, 2e-15  # relative: a few roundings, in either precision
-SLIVER = 1e-3  # of an interval; a larger gap is meant, however far from zero the clock runs
+# A larger gap is meant, however far from zero the clock runs: of the shortest interval for a time
+# that is asked for, and of the longest between two that were observed.
+ASKED, OBSERVED = 1e-3, 1e-5
 
 
 class Timeline(NamedTuple):
@@ -30,7 +32,7 @@ class Timeline(NamedTuple):
         """The number for an observed time's name, or for a number or a date within the course."""
         number, (first, last) = self._number(t, name), self.times[[0, -1]]
         nearest = self.times[np.abs(self.times - number).argmin()]
-        if abs(number - nearest) <= _slack(nearest, self.times, np.diff(self.times).min()):
+        if abs(number - nearest) <= _slack(nearest, self.times, ASKED * np.diff(self.times).min()):
             return float(nearest)
         if not first < number < last:
             raise ValueError(
@@ -103,7 +105,9 @@ def _numbers(names: tuple[Any, ...], is_ordered: bool) -> Array:
     elif all(isinstance(name, str) for name in names):
         numbers = _from_text(names, is_ordered)
     else:
-        numbers = as_floats([getattr(name, "mid", name) for name in names], "times")
+        numbers = read_numbers([getattr(name, "mid", name) for name in names], "times")
+    if np.isinf(numbers).any():
+        raise ValueError(f"times has {names[np.isinf(numbers).argmax()]}, which reaches infinity.")
     if is_ordered:
         _check_increasing(names, numbers)
     return numbers
@@ -115,10 +119,10 @@ def _from_text(names: tuple[str, ...], is_ordered: bool) -> Array:
     read = read_numbered(names, is_ordered=is_ordered)
     least = min((found.unit for found in read if found), default=1)
     for name, found in zip(names, read, strict=True):
-        scale, number = (found.scale, found.number * (found.unit / least)) if found else (name, 0)
-        scales.setdefault(scale, {})[name] = number
+        number = (found.low + found.high) / 2 * (found.unit / least) if found else 0
+        scales.setdefault(found.scale if found else name, {})[name] = number
     if len(scales) == 1:
-        return as_floats(list(scales.popitem()[1].values()), "times")
+        return np.array(list(scales.popitem()[1].values()), dtype=float)
     if not is_ordered:
         raise ValueError(
             f"times has the names {list(names)}, whose order is unknown; pass numbers, or "
@@ -139,7 +143,7 @@ def _check_increasing(names: tuple[Any, ...], numbers: Array) -> None:
     if (np.diff(numbers) < 0).any():
         raise ValueError(
             f"times has ordered categories {list(names)}, but time must increase; put them in "
-            "order, or pass a column that is not ordered."
+            "order, or pass numbers."
         )
 
 
@@ -147,7 +151,7 @@ def _check_distinct(timeline: Timeline) -> None:
     names, times, _ = timeline
     gaps = np.diff(times)
     is_whole = times == times.round()
-    close = gaps <= _slack(times[1:], times, gaps.max(initial=0))
+    close = gaps <= _slack(times[1:], times, OBSERVED * gaps.max(initial=0))
     if len(found := np.flatnonzero((gaps == 0) | (close & ~(is_whole[:-1] & is_whole[1:])))):
         raise ValueError(
             f"times has {names[found[0]]!r} and {names[found[0] + 1]!r}, which are the same time "
@@ -156,6 +160,6 @@ def _check_distinct(timeline: Timeline) -> None:
         )
 
 
-def _slack(t: Any, times: Array, interval: float) -> Any:
+def _slack(t: Any, times: Array, most: float) -> Any:
     """How far from `t` rounding may have put the same time."""
-    return np.minimum(SINGLE * abs(t), SLIVER * interval) + DOUBLE * np.abs(times).max()
+    return np.minimum(SINGLE * abs(t), most) + DOUBLE * np.abs(times).max()

@@ -19,7 +19,7 @@ def paths_record(paths: Geodesic) -> Record:
     return {name: getattr(paths, name) for name in SCORES} | pieces | {"rate": paths._time_rate}
 
 
-def restore_paths(record: Record, x: Array, y: Array) -> Geodesic:
+def restore_paths(record: Record, x: Array, y: Array, origin: Array) -> Geodesic:
     """Those from the rows of `x` to those of `y`. Compiled loops will trust their shapes."""
     n, dim = x.shape
     start, first = stored(record, "start", float, (n, dim)), stored(record, "first", int, (n + 1,))
@@ -37,7 +37,7 @@ def restore_paths(record: Record, x: Array, y: Array) -> Geodesic:
     cost, error = (stored(record, name, float, (n,), bounded=False) for name in ("cost", "error"))
     slopes = [stored(record, name, float, (n, dim), bounded=False) for name in ("grad_x", "grad_y")]
     with np.errstate(all="ignore"):
-        size = paths.total(np.abs(nodes).max(axis=(1, 2))) + np.abs(x).max(axis=1)
+        size = paths.total(np.abs(nodes).max(axis=(1, 2))) + (abs(x) + abs(origin)).max(axis=1)
         behind = np.roll(nodes[:, -1], 1, axis=0)
         behind[first[:-1]] = x - start
         slips = paths.total(np.abs(nodes[:, 0] - behind).max(axis=1))

@@ -205,11 +205,12 @@ class Transport:
         pairing = flat_lagrangian(L.dim) if record["pairing"] == "euclidean" else None
         columns, options = stored_columns(points, L.dim), restore_options(record["options"])
         penalty = stored(record, "unbalanced", low=TINY, high=np.inf)
-        potentials = stored(record, "potentials", float, (len(Y),), low=-np.inf, high=np.inf)
+        converged = stored(summary, "converged", bool)
+        potentials = stored(record, "potentials", float, (len(Y),), low=-np.inf, bounded=converged)
         result = cls(
             stored(summary, "cost"),
             plan,
-            stored(summary, "converged", bool),
+            converged,
             stored(summary, "gap", bounded=False),
             stored(summary, "gap_proved", bool),
             stored(summary, "n_geodesics", int, low=0),
@@ -223,7 +224,7 @@ class Transport:
             if (matching[i] != result._heaviest[i]).any():
                 raise ValueError("its matching does not fit its plan")
             result._solved.update(
-                paths=restore_paths(record["paths"], X[i], Y[j]), matching=matching
+                paths=restore_paths(record["paths"], X[i], Y[j], L._origin), matching=matching
             )
         return result
 

@@ -1,4 +1,9 @@
-"""The real CellRank takes a course's couplings. Run by `make test-cellrank`."""
+"""The book's recipe, with the real CellRank. Run by `make test-cellrank`."""
+
+import re
+from decimal import Decimal
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,25 +13,53 @@ import ot_action as ota
 
 pytestmark = pytest.mark.cellrank
 
+CHAPTER = Path(__file__).parents[2] / "book" / "time_courses.md"
+RNG = np.random.default_rng(0)
+STAGE = RNG.permutation(np.repeat([0, 1, 2], [20, 35, 27]))
+POINTS = RNG.normal(size=(len(STAGE), 3)) + STAGE[:, None]
+DAYS, WORDS = np.array([0, 2, 10])[STAGE], ["egg", "larva", "adult"]
+DATES = pd.Timestamp("2024-02-27") + pd.to_timedelta(DAYS, "D")
+TIMES = {
+    "integers": DAYS,
+    "single": np.float32(DAYS + 0.1),
+    "decimal": [Decimal(f"{day}.1") for day in DAYS],
+    "names": [f"day {day}" for day in DAYS],
+    "negative": [f"day {day - 10}" for day in DAYS],
+    "units": pd.Categorical(np.take(["6h", "24h", "7d"], STAGE), ["7d", "6h", "24h"]),
+    "words": pd.Categorical(np.take(WORDS, STAGE), WORDS, ordered=True),
+    "dates": DATES,
+    "in a zone": DATES.tz_localize("+09:00"),
+    "periods": DATES.to_period("D"),
+    "durations": pd.to_timedelta(DAYS, "h"),
+    "bins": pd.cut(DAYS, [-1, 1, 5, 20]),
+}
 
-@pytest.mark.parametrize("names", [[0, 2, 10], [0.5, 2.0, 7.5], ["day 0", "day 2", "day 7"]])
-@pytest.mark.parametrize("threshold", [None, "auto"])
-def test_the_kernel_moves_each_cell_as_the_course_does(names, threshold):
+
+def follow_the_recipe(times):
+    """The course, and CellRank's matrix of steps."""
     from anndata import AnnData
-    from cellrank.kernels import RealTimeKernel
 
-    rng = np.random.default_rng(0)
-    stage = rng.permutation(np.repeat([0, 1, 2], [20, 35, 27]))
-    points = rng.normal(size=(len(stage), 3)) + stage[:, None]
-    obs = pd.DataFrame({"day": pd.Categorical(np.take(names, stage))}).rename(index=str)
-    adata = AnnData(points, obs, obsm={"X_pca": points})
-    course = ota.time_course(adata.obsm["X_pca"], adata.obs["day"])
+    (recipe,) = re.findall(r"```python\n(import cellrank.*?)```", CHAPTER.read_text("utf-8"), re.S)
+    obs = pd.DataFrame({"day": times}).rename(index=str)
+    names = {"ota": ota, "adata": AnnData(POINTS, obs, obsm={"X_pca": POINTS})}
+    exec(recipe, names)
+    return names["course"], names["chain"].transition_matrix.toarray()
 
-    kernel = RealTimeKernel(adata, "day", course.couplings)
-    kernel.compute_transition_matrix(threshold=threshold, self_transitions="diagonal")
-    steps = kernel.transition_matrix.toarray()
-    descendants = course.push(np.eye(20), names[0], names[2]).T
+
+@pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
+def test_the_kernel_moves_each_cell_as_the_course_does(times):
+    course, steps = follow_the_recipe(times)
+    descendants = course.push(np.eye(20), *course.times[[0, 2]]).T
+    assert np.allclose((steps @ steps)[STAGE == 0][:, STAGE == 2], descendants)
+    assert np.allclose(steps[STAGE == 2][:, STAGE == 2], np.eye(27))
+
+
+@pytest.mark.parametrize("option", ["growth", "weights"])
+def test_a_cell_with_no_descendants_goes_where_the_map_sends_it(option, monkeypatch):
+    values = np.ones(len(STAGE))
+    values[childless := np.flatnonzero(STAGE == 0)[[0, 7]]] = 0
+    values[np.flatnonzero(STAGE == 1)[3]] = 1e-9
+    monkeypatch.setattr(ota, "time_course", partial(ota.time_course, **{option: values}))
+    course, steps = follow_the_recipe(DAYS)
     assert np.allclose(steps.sum(axis=1), 1)
-    assert np.allclose(descendants.sum(axis=1), 1)  # CellRank has not thinned our plans in place
-    if threshold is None:
-        assert np.allclose((steps @ steps)[stage == 0][:, stage == 2], descendants)
+    assert np.allclose(steps[childless] @ POINTS, course.transports[0, 2].map(POINTS[childless]))
