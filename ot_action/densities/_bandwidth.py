@@ -81,9 +81,7 @@ def _guess(points: Array, masses: Array) -> tuple[float, float]:
     spacing = scipy.spatial.KDTree(places.centres).query(places.centres, [2])[0][:, 0]
     apart = spacing > APART * places.radius
     clumps = apart & (np.bincount(places.home) > 1)
-    are_counts = clumps.sum() >= FEW and _are_counts(
-        places.masses[clumps], spacing[clumps] / places.radius
-    )
+    are_counts = _are_counts(places.masses[clumps], spacing[clumps] / places.radius)
     heaviest = np.argsort(-places.masses)
     ahead = places.masses[heaviest].cumsum() - places.masses[heaviest]
     count = apart[heaviest][ahead < COVERED * masses.sum()].sum()  # which leaves strays out
@@ -135,6 +133,8 @@ def _clump_size(points: Array, counts: Indices) -> float:
 
 def _are_counts(masses: Array, spacing: Array) -> bool:
     """Whether clumps, this many radii apart, lie on a lattice and are uneven or mere points."""
+    if len(masses) < FEW:
+        return False
     step = np.median(spacing)
     is_regular = np.average(np.abs(spacing / step - 1) < REGULAR, weights=masses) >= NEARLY_ALL
     return bool(is_regular and (masses.max() > UNEVEN * masses.min() or step > POINTLIKE))

@@ -80,9 +80,8 @@ def check_same(L: BaseLagrangian, witness: Record) -> None:
     """Refuse a Lagrangian that is not the one a result was solved under."""
     check_lagrangian(L)
     v, w, value = witness["v"], witness["w"], witness["value"]
-    slack = SAME * np.median(
-        np.nan_to_num(np.abs(value), posinf=0)
-    )  # for a value whose terms cancel
+    sizes = np.nan_to_num(np.abs(value), posinf=0)
+    slack = SAME * np.median(sizes)  # for a value whose terms cancel
     if L.dim != v.shape[1] or not np.allclose(L(v, w), value, SAME, slack, equal_nan=True):
         raise ValueError("L is not the Lagrangian that this result was solved under.")
 

@@ -74,10 +74,8 @@ class Observations(NamedTuple):
         times = stored(record, "times", float, (len(set(names)),))
         snapshot = stored(record, "stage", int, each, low=0, high=len(times) - 1)
         weights, growth = (stored(record, key, float, each, low=0) for key in ("weights", "growth"))
-        is_named = len(names) == len(times) > 1 and isinstance(record["names"], list | np.ndarray)
-        if not (
-            is_named and (np.diff(times) > 0).all() and totals(snapshot, weights, len(times)).all()
-        ):
+        is_timeline = len(names) == len(times) > 1 and (np.diff(times) > 0).all()
+        if not (is_timeline and totals(snapshot, weights, len(times)).all()):
             raise ValueError("its times do not fit its points")
         points = Points(values, stored_columns(record, dim), index)
         return cls(points, Timeline(names, times, snapshot), weights, growth)

@@ -268,11 +268,12 @@ class TimeCourse:
         if record["version"] == 1:
             record["observations"]["index"] = None
         seen, given = Observations.restore(record["observations"], L.dim), record["options"]
-        check_choice(given["pairing"], "pairing", Pairing)
-        options = restore_options(given) | {
-            key: given[key] for key in ("pairing", *STRAIGHT_OPTIONS)
+        options = {
+            key: given[key] for key in ("reg", "unbalanced", "normalize", "tol", "max_memory")
         }
-        check_options(*(options[key] for key in (*STRAIGHT_OPTIONS, "tol", "max_memory")))
+        check_options(**options)
+        check_choice(given["pairing"], "pairing", Pairing)
+        options |= restore_options(given) | {"pairing": given["pairing"]}
         course = cls(seen, L, options, refits=stored(record, "refits", bool))
         for snapshot in range(len(course.times) - 1):
             result = Transport._restore(record["transports"][str(snapshot)], L)
