@@ -12,6 +12,7 @@ from ot_action._arrays import Array
 from ot_action._warnings import warn
 
 _NUMBER = r"(?:\d+(?:\.\d+)?|(?<![a-z])\.\d+)(?:e[-+]?\d+)?"  # the dot of "day.5" is no decimal
+# Words, a signed number, perhaps the end of a range such as "0-2" or "(0, 2]", and more words.
 _NUMBERED = re.compile(
     rf"(?P<before>\D*?)(?P<sign>[-+−] *)?(?P<low>{_NUMBER})"
     rf"(?:(?: *(?:-|to) *|, *(?=.*[\])]))(?P<high>-?{_NUMBER}))?(?P<after>\D*)"
@@ -56,9 +57,8 @@ def as_moments(names: Sequence[Any]) -> Any:
 def in_days(moments: Any) -> Array:
     """Dates count from the first."""
     moments = moments.astype(np.result_type(moments, f"{moments.dtype.kind}8[s]"))
-    return (moments - moments.min() if moments.dtype.kind == "M" else moments) / np.timedelta64(
-        1, "D"
-    )
+    durations = moments - moments.min() if moments.dtype.kind == "M" else moments
+    return durations / np.timedelta64(1, "D")
 
 
 def _moment(name: Any) -> Any:
@@ -92,17 +92,21 @@ def _has_hyphens(names: Sequence[str], parts: list[re.Match[str]], is_ordered: b
         part for part in parts if re.search(r"[a-z]-$|- $", part["before"] + (part["sign"] or ""))
     ]
     numbers, stems = [float(part["low"]) for part in dashed], {part["before"] for part in dashed}
-    if not dashed or 0 in numbers:  # nobody writes minus zero
-        return bool(dashed)
-    if any(part["before"] in stems for part in parts if part not in dashed):  # "D-7" beside "D0"
+    if not dashed:
         return False
-    if is_ordered and list(names) != sorted(names):
+    if any(part["before"] in stems for part in parts if part not in dashed):  # "D-7" beside "D0"
+        if 0 not in numbers:
+            return False
+    elif is_ordered and list(names) != sorted(names):
         return numbers == sorted(numbers)
+    elif 0 in numbers:
+        return True
     doubt = (
         f"times has the names {list(names)}, whose order depends on whether the dash is a minus or "
         "a hyphen; pass numbers, or write names like 'day -2' or 'day 2'."
     )
-    if len(dashed) < len(parts) or min(map(len, stems)) < 2:  # "D-7" is the usual countdown
+    may_count_down = min(map(len, stems)) < 2 and not is_ordered  # as "D-7" usually does
+    if may_count_down or len(dashed) < len(parts):
         raise ValueError(doubt)
     warn(f"{doubt} It is taken for a hyphen.", UserWarning)
     return True

@@ -118,7 +118,7 @@ HELD = {
     "ordered words": (ordered(WORDS), range(4)),
     "two scales": (ordered(["E9.5", "E12.5", "P0", "P7"]), range(4)),
     "ordered hyphens": (ordered(["T-1", "T-2", "T-9", "T-10"]), [1, 2, 9, 10]),
-    "ordered countdown": (ordered(["T-10", "T-9", "T-2", "T-1"]), [-10, -9, -2, -1]),
+    "ordered countdown": (ordered(["T-10", "T-9", "T-2", "T-0"]), [-10, -9, -2, 0]),
     "enum": (pl.Series(rows(WORDS), dtype=pl.Enum(WORDS)), range(4)),
     "ordered dictionary": (pa.array(ordered(WORDS)), range(4)),
     "its chunks": (pa.chunked_array([pa.array(ordered(WORDS))]), range(4)),
@@ -159,6 +159,7 @@ def test_a_date_between_the_observed_ones(t):
         (rows(["11-20", "12-15", "01-20", "02-25"]), "order is unknown"),
         (pd.cut(DAYS[STAGE], [-1, 1, 3, 5, np.inf]), r"\(5.0, inf\], which reaches infinity"),
         (rows(["D-14", "D-7", "D-3", "D-1"]), "minus or a hyphen"),
+        (rows(["D-7", "D-0", "D+3", "D+9"]), "minus or a hyphen"),
         (rows(["day-1", "day-2", "day 3", "day 4"]), "minus or a hyphen"),
         (ordered([3, 2, 1, 0]), "must increase"),
         (ordered(["D0", "D10", "D2", "D4"]), "must increase"),
@@ -179,6 +180,7 @@ def test_a_doubt_is_named(times, message):
     ("times", "numbers", "message"),
     [
         (rows(["day-1", "day-2", "day-5", "day-10"]), [1, 2, 5, 10], "taken for a hyphen"),
+        (ordered(["T-1", "T-2", "T-3", "T-5"]), [1, 2, 3, 5], "taken for a hyphen"),
         (ordered(sorted(WORDS)), [0, 1, 2, 3], "alphabet"),
     ],
 )
