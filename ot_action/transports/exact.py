@@ -194,9 +194,11 @@ def solve_quietly(
                 f"The plan is beyond float64, with costs from {plan.cost.min():.3g}; "
                 "scale the masses down or, if costs are negative, raise unbalanced."
             )
+    matrix = csr_array((plan.mass, (plan.i, plan.j)), shape=(len(X), len(Y)))
+    matrix.sum_duplicates()  # SciPy 1.13 would sort it later, out of step with the paths
     result = Transport(
         plan.total,
-        csr_array((plan.mass, (plan.i, plan.j)), shape=(len(X), len(Y))),
+        matrix,
         bool(not solver._misses and gap <= solver.tol),
         float(gap),
         planner.has_all_pairs,
