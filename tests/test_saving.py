@@ -141,6 +141,18 @@ def test_the_file_of_format_1_still_opens():
     assert np.allclose(images, Y[stored.matching])
 
 
+def test_paths_that_format_1_listed_out_of_order_are_put_back(file, monkeypatch):
+    result = ota.transport(RING, X, Y, reg=0.1)
+    i, j = result.plan.tocoo().coords
+    backwards = np.lexsort((-j, i))
+    with monkeypatch.context() as patch:
+        patch.setattr("ot_action._archive.VERSION", 1)
+        patch.setitem(result._solved, "paths", ota.geodesic(RING, X[i], Y[j[backwards]]))
+        result.save(file)
+    assert np.allclose(ota.load(file).paths.cost, result.paths.cost)
+    assert np.allclose(ota.load(file).interpolate(1)[0], Y[j])
+
+
 def test_the_file_of_format_2_still_opens():
     """Nor must this one. It adds the names of rows, dates, and infinite settings as arrays."""
     course = ota.load(REFERENCE / "course_format_2.npz")
