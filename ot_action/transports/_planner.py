@@ -48,7 +48,7 @@ class Planner:
         return plan._replace(mass=masses[0] * plan.mass), gap
 
     def _exact(self, rows: Indices, columns: Indices, a: Array, b: Array) -> Plan:
-        """Where plans tie, and in a search, the order of the points would steer the result."""
+        """In `fair_order`, as the order of the points steers a search, and picks the duals."""
         i, j = fair_order(self._solver.X[rows]), fair_order(self._solver.Y[columns])
         rows, columns, a, b = rows[i], columns[j], a[i], b[j]
         if self._matrix is not None:

@@ -206,7 +206,8 @@ class Transport:
         columns, options = stored_columns(points, L.dim), restore_options(record["options"])
         penalty = stored(record, "unbalanced", low=TINY, high=np.inf)
         converged = stored(summary, "converged", bool)
-        potentials = stored(record, "potentials", float, (len(Y),), low=-np.inf, bounded=converged)
+        no_nan = {"low": -np.inf, "high": np.inf, "bounded": converged}
+        potentials = stored(record, "potentials", float, (len(Y),), **no_nan)
         result = cls(
             stored(summary, "cost"),
             plan,
@@ -221,7 +222,7 @@ class Transport:
         if plan.nnz:
             i, j = plan.tocoo().coords
             matching = stored(record, "matching", int, (len(X),), low=0, high=len(Y) - 1)
-            if (matching[i] != result._heaviest[i]).any():
+            if (matching[i] == j).sum() < len(np.unique(i)):
                 raise ValueError("its matching does not fit its plan")
             result._solved.update(
                 paths=restore_paths(record["paths"], X[i], Y[j], L._origin), matching=matching
