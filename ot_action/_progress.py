@@ -59,7 +59,8 @@ def shows_progress(function: Callable[Arguments, Result]) -> Callable[Arguments,
 def clear_bar() -> None:
     """Make room for a message."""
     if _shown.bar is not None and _shown.bar.format_dict["elapsed"] > DELAY:
-        _shown.bar.clear()
+        with _shown.bar._lock:
+            _shown.bar.clear(nolock=True)
 
 
 def announce(phase: str) -> None:
@@ -101,9 +102,15 @@ def _bar() -> Any:
     """The usual one leaves a thread to watch it, and its lock may start a process."""
     from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-    def advance(bar: Any, count: int) -> None:
-        with bar._lock:
-            bar.update(count)
+    class Bar(tqdm):
+        monitor_interval, _lock = 0, TqdmDefaultWriteLock.th_lock
 
-    members = {"monitor_interval": 0, "_lock": TqdmDefaultWriteLock.th_lock, "advance": advance}
-    return type("Bar", (tqdm,), members)
+        def advance(self, count: int) -> None:
+            with self._lock:
+                self.update(count)
+
+        def refresh(self, *_: Any, **__: Any) -> None:
+            with self._lock:  # tqdm's own keeps it after Ctrl-C, and the clock would wait for ever
+                super().refresh(nolock=True)
+
+    return Bar

@@ -18,6 +18,24 @@ class Terminal(io.StringIO):
         return True
 
 
+@pytest.mark.skipif("TQDM_DISABLE" in os.environ, reason="the bar is switched off")
+def test_ctrl_c_while_the_bar_is_drawn_leaves_its_lock_free(monkeypatch):
+    class Interrupted(Terminal):
+        def write(self, text):
+            if "1/7" in text:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys, "stderr", Interrupted())
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setattr(_progress, "INTERVAL", 0)
+    with pytest.raises(KeyboardInterrupt), progress(7) as advance:
+        advance(1)
+    other = threading.Thread(target=advance, args=[0], daemon=True)
+    other.start()
+    other.join(30)
+    assert not other.is_alive()
+
+
 class Logger:
     def write(self, text): ...
     def flush(self): ...
