@@ -149,9 +149,8 @@ def _open_zip(file: io.BufferedReader) -> zipfile.ZipFile:
     """No member can then take more memory than its share of the file unpacks to."""
     archive = zipfile.ZipFile(file)
     members = archive.infolist()
-    packed, unpacked = (
-        sum(getattr(m, size) for m in members) for size in ("compress_size", "file_size")
-    )
+    packed = sum(member.compress_size for member in members)
+    unpacked = sum(member.file_size for member in members)
     if max(packed, unpacked / DEFLATION) > os.fstat(file.fileno()).st_size:
         raise ValueError("it declares more bytes than it has")
     if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:

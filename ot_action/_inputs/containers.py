@@ -45,6 +45,11 @@ def row_names(table: Any) -> Index:
     return as_text(table.index) if hasattr(table, "iloc") else None
 
 
+def is_null(entry: Any) -> bool:
+    """Whether it is None, or pandas' NA."""
+    return entry is None or type(entry).__name__ == "NAType"
+
+
 def as_text(names: Iterable[Any] | None) -> Index:
     return None if names is None else np.array([str(name) for name in names], dtype=str)
 
@@ -163,7 +168,7 @@ def _spells_number(text: str | bytes) -> bool:
 
 
 def _convert_entry(entry: Any) -> Any:
-    if entry is None or type(entry).__name__ == "NAType":
+    if is_null(entry):
         return np.nan
     if isinstance(entry, np.ndarray | list | tuple):  # a column of vectors
         return _convert(entry)

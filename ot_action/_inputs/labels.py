@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ot_action._arrays import Indices, Mask
+from ot_action._inputs.containers import is_null
 from ot_action._inputs.points import Points
 
 
@@ -21,7 +22,7 @@ def as_labels(value: Any, name: str, points: Points, needed: Mask | bool = True)
     entries, n = _entries(value), len(points.values)
     if entries.shape != (n,):
         raise ValueError(f"{name} has shape {entries.shape}; pass one for each of the {n} points.")
-    present = {entry for entry in entries if not _is_missing(entry)}
+    present = {entry for entry in entries if not is_null(entry) and entry == entry}  # NaN is not
     categories, is_ordered = _categories(value)
     ranks = {category: k for k, category in enumerate(categories)}
     try:
@@ -50,10 +51,6 @@ def _entries(value: Any) -> Any:
 
 def _plain(label: Any) -> Any:
     return label.item() if isinstance(label, np.generic) and label.dtype.kind not in "mM" else label
-
-
-def _is_missing(entry: Any) -> bool:
-    return entry is None or type(entry).__name__ == "NAType" or entry != entry
 
 
 def _categories(value: Any) -> tuple[list[Any], bool]:

@@ -97,12 +97,13 @@ def check_fill_values(points: Array, masses: Array, name: str, width: float | No
     If the width is yet to be estimated from them, also warn when many rows have such a value.
     """
     gaps, spread = np.zeros(points.shape), width or 0.0
-    for k, column in enumerate(points[masses > 0].T):
-        values = np.unique(column)
+    present = masses > 0
+    for k, column in enumerate(points[present].T):
+        values, which = np.unique(column, return_inverse=True)
         middle = (len(values) - 1) // 2
-        gaps[masses > 0, k] = np.abs(column / 2 - values[middle] / 2)  # halves cannot overflow
-        ranked = np.sort(np.abs(values / 2 - values[middle] / 2))
-        spread = max(spread, float(ranked[max(len(values) - 1 - FILLS, middle)]))
+        away = np.abs(values / 2 - values[middle] / 2)  # halves cannot overflow
+        gaps[present, k] = away[which]
+        spread = max(spread, float(np.sort(away)[max(len(values) - 1 - FILLS, middle)]))
     row, axis = np.unravel_index(gaps.argmax(), gaps.shape)
     fault = (
         f"{name} has {points[row, axis]:g} in row {row}, so far from its other values that it "
@@ -205,9 +206,8 @@ def _read(
     """Its numbers in the order of `columns`, which are its own if there are none yet."""
     if isinstance(table, list | tuple) and table and (first := _names_in(table[0], dim)):
         columns = columns or first
-        return as_floats(
-            [_read(part, name, dim, columns, shown)[0] for part in table], name
-        ), columns
+        parts = [_read(part, name, dim, columns, shown)[0] for part in table]
+        return as_floats(parts, name), columns
     if (own := _names_in(table, dim)) is None:
         return as_floats(table, name), columns
     if len(set(own)) < len(own):

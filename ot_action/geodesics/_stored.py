@@ -5,9 +5,8 @@ import numpy as np
 from ot_action._archive import Record, stored
 from ot_action._arrays import Array, Indices, lattice, sorted_order
 from ot_action.geodesics._paths import Paths
-from ot_action.geodesics.result import Geodesic
+from ot_action.geodesics.result import SCORES, Geodesic
 
-SCORES = "cost", "error", "converged", "grad_x", "grad_y", "order"
 MOST_NODES = 65  # of a piece: far more than are written, and a rule's tables go as their square
 JOINED = 1e-6  # of the coordinates: how far rounding may leave a path from its ends
 
@@ -32,22 +31,35 @@ def restore_paths(record: Record, x: Array, y: Array, origin: Array) -> Geodesic
     rate = stored(record, "rate", float, (pieces, count), bounded=False)
     paths = Paths(start, first, nodes, duration)
 
-    converged = stored(record, "converged", bool, (n,))
     cost, error = (stored(record, name, float, (n,), bounded=False) for name in ("cost", "error"))
-    slopes = [stored(record, name, float, (n, dim), bounded=False) for name in ("grad_x", "grad_y")]
-    scores = [cost, error, converged, *slopes, stored(record, "order", int, (n,), low=0)]
+    grad_x, grad_y = (stored(record, f"grad_{end}", float, (n, dim), bounded=False) for end in "xy")
+    converged, order = (
+        stored(record, "converged", bool, (n,)),
+        stored(record, "order", int, (n,), low=0),
+    )
+    found = Geodesic(cost, error, converged, grad_x, grad_y, order, paths, rate)
     with np.errstate(all="ignore"):
-        size = paths.total(np.abs(nodes).max(axis=(1, 2))) + (abs(x) + abs(origin)).max(axis=1)
-        behind, ends = np.roll(nodes[:, -1], 1, axis=0), start + nodes[first[1:] - 1, -1]
-        behind[first[:-1]] = x - start
-        slack = JOINED * size - paths.total(np.abs(nodes[:, 0] - behind).max(axis=1))
-        is_finite = np.isfinite(cost + error + size + paths.total(duration + rate.sum(axis=1)))
-        for k in (np.arange(n), _by_ends(x, ends, y)):
-            is_sound = is_finite[k] & (np.abs(ends[k] - y).max(axis=1) <= slack[k])
-            if is_sound[converged[k]].all():  # a path that has not converged may hold anything
-                fields = {name: score[k] for name, score in zip(SCORES, scores, strict=True)}
-                return Geodesic(**fields, _paths=paths.take(k), _time_rate=rate[paths.pieces_of(k)])
-    raise ValueError("its paths do not join its points")
+        if not _joins(found, x, y, origin):
+            found = found._take(_by_ends(x, _ends(paths), y))
+            if not _joins(found, x, y, origin):
+                raise ValueError("its paths do not join its points")
+    return found
+
+
+def _ends(paths: Paths) -> Array:
+    return paths.start + paths.nodes[paths.first[1:] - 1, -1]
+
+
+def _joins(found: Geodesic, x: Array, y: Array, origin: Array) -> bool:
+    """Whether each path is finite and unbroken from `x` to `y`, unless it has not converged."""
+    start, first, nodes, duration = paths = found._paths
+    size = paths.total(np.abs(nodes).max(axis=(1, 2))) + (abs(x) + abs(origin)).max(axis=1)
+    behind = np.roll(nodes[:, -1], 1, axis=0)
+    behind[first[:-1]] = x - start
+    slips = paths.total(np.abs(nodes[:, 0] - behind).max(axis=1))
+    slips += np.abs(_ends(paths) - y).max(axis=1)
+    sums = found.cost + found.error + size + paths.total(duration + found._time_rate.sum(axis=1))
+    return bool(((slips <= JOINED * size) & np.isfinite(sums))[found.converged].all())
 
 
 def _by_ends(x: Array, ends: Array, y: Array) -> Indices:

@@ -6,11 +6,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
+from ot_action._arrays import Array, Indices
 from ot_action._inputs.options import as_times, check_choice
 from ot_action.geodesics._paths import Paths
 
 Clock = Literal["time", "arclength"]
+
+SCORES = "cost", "error", "converged", "grad_x", "grad_y", "order"  # an entry for each pair
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +71,12 @@ class Geodesic:
         rate = self._time_rate if by == "time" else self._paths.speeds()
         points = self._paths.sample(rate, fractions.ravel())
         return points.reshape(*np.shape(self.cost), *fractions.shape, points.shape[-1])
+
+    def _take(self, rows: Indices) -> "Geodesic":
+        """Of a batch, these pairs."""
+        scores = {name: getattr(self, name)[rows] for name in SCORES}
+        rate = self._time_rate[self._paths.pieces_of(rows)]
+        return Geodesic(**scores, _paths=self._paths.take(rows), _time_rate=rate)
 
     def __repr__(self) -> str:
         if np.ndim(self.cost) == 0:

@@ -104,17 +104,18 @@ class Solver:
     def geodesics(self, i: Indices, j: Indices) -> Geodesic:
         """Like `costs`, with the errors, the paths and the endpoint gradients."""
         order = sorted_order(np.hstack([self.X[i], self.Y[j]]))  # neighbours lend their routes
-        parts, back = self._solve(i[order], j[order], keep_paths=True), order.argsort()
-        cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)[:, back]
+        i, j = i[order], j[order]
+        parts = self._solve(i, j, keep_paths=True)
+        cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)
         batches, *arrays = zip(*(part.trajectories or () for part in parts), strict=True)
         paths, (rate, grad_x, grad_y) = join(batches), map(np.concatenate, arrays)
-        paths, rate = paths.take(back), rate[paths.pieces_of(back)]
         paths = paths._replace(
             start=self.X[i] + self.L._origin, nodes=self._chart.leave(paths.nodes)
         )
-        grad_x, grad_y = map(self._chart.leave_gradients, (grad_x[back], grad_y[back]))
+        grad_x, grad_y = map(self._chart.leave_gradients, (grad_x, grad_y))
         degree = paths.sizes * CHECK_DEGREE
-        return Geodesic(cost, error, error <= self.tol, grad_x, grad_y, degree, paths, rate)
+        found = Geodesic(cost, error, error <= self.tol, grad_x, grad_y, degree, paths, rate)
+        return found._take(order.argsort())
 
     def matrix(self, *, symmetric: bool = False) -> Array:
         """The costs of all pairs."""

@@ -28,15 +28,16 @@ def move_sliders(page):
 
 @pytest.mark.parametrize("name", [*PAGES, "search.html", "genindex.html"])
 def test_page_is_sound(used_page, site, name):
-    page = used_page
-    page.set_viewport_size(DESKTOP)
-    visit(page, f"{site}/{name}")
-    page.evaluate("document.querySelectorAll('article details').forEach(d => { d.open = true })")
-    move_sliders(page)
-    assert page.evaluate(AUDIT) == []
-    page.set_viewport_size(PHONE)
-    assert page.evaluate(AUDIT) == []
-    assert page.faults == []
+    used_page.set_viewport_size(DESKTOP)
+    visit(used_page, f"{site}/{name}")
+    used_page.evaluate(
+        "document.querySelectorAll('article details').forEach(d => { d.open = true })"
+    )
+    move_sliders(used_page)
+    assert used_page.evaluate(AUDIT) == []
+    used_page.set_viewport_size(PHONE)
+    assert used_page.evaluate(AUDIT) == []
+    assert used_page.faults == []
 
 
 def test_the_front_door_leads_to_the_first_page(page, site):
@@ -86,11 +87,10 @@ def test_maths_and_sliders_work_without_a_server(browser):
     ],
 )
 def test_a_planted_fault_is_found(used_page, site, html, fault):
-    page = used_page
-    page.set_viewport_size(PHONE)
-    visit(page, f"{site}/book/basis.html")
-    page.locator("article").evaluate("(article, html) => { article.innerHTML = html }", html)
-    page.evaluate("MathJax.typesetPromise([...document.querySelectorAll('.math')])")
-    page.wait_for_load_state("networkidle")
-    found = page.evaluate(AUDIT) + page.faults
+    used_page.set_viewport_size(PHONE)
+    visit(used_page, f"{site}/book/basis.html")
+    used_page.locator("article").evaluate("(article, html) => { article.innerHTML = html }", html)
+    used_page.evaluate("MathJax.typesetPromise([...document.querySelectorAll('.math')])")
+    used_page.wait_for_load_state("networkidle")
+    found = used_page.evaluate(AUDIT) + used_page.faults
     assert any(line.startswith(fault) for line in found), found
