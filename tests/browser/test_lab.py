@@ -5,9 +5,11 @@ import os
 import re
 import secrets
 import shutil
+import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -22,6 +24,16 @@ pytestmark = pytest.mark.browser
 
 PATIENCE = 120_000  # milliseconds
 JUPYTERLAB = [sys.executable, "-m", "jupyterlab"]
+
+
+def wait_until_listening(port):
+    """JupyterLab prints its address a moment before it takes connections."""
+    deadline = time.monotonic() + PATIENCE / 1000
+    while True:
+        with suppress(ConnectionRefusedError), socket.create_connection(("127.0.0.1", port)):
+            return
+        assert time.monotonic() < deadline, "JupyterLab never listened"
+        time.sleep(0.1)
 
 
 @contextmanager
@@ -39,6 +51,7 @@ def serve(command, folder, path, environment=None):
                 line = server.stderr.readline()
                 assert line, f"JupyterLab did not start:\n{log}"
                 log += line
+            wait_until_listening(urlsplit(address[0]).port)
             yield f"{address[0]}/{path}?token={token}"
         finally:
             server.terminate()
