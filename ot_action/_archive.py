@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-FORMAT, VERSION = "ot_action", 2
+FORMAT, VERSION = "ot_action", 3
 HEADER = "header.npy"
 DEFLATION = 1032  # the most by which a zip can shrink its contents
 KINDS = {float: "fiu", int: "iu", bool: "b", str: "U"}  # NumPy's codes for what may stand for each

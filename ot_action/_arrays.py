@@ -55,6 +55,14 @@ def fair_order(table: Array) -> Indices:
     return np.random.default_rng(0).permutation(sorted_order(table))
 
 
+def draw_by_mass(table: Array, masses: Array, count: int) -> Indices:
+    """Rows, each about as often as its mass says, however they were listed."""
+    order = sorted_order(table)
+    filled = masses[order].cumsum()
+    # An irrational start keeps the marks off the edges between equal masses.
+    return order[np.searchsorted(filled, (np.arange(count) + 1 / np.e) / count * filled[-1])]
+
+
 def farthest_first(points: Array, count: int, seed: int) -> Indices:
     """Up to `count` distinct rows, from `seed` on, each as far as can be from those before it."""
     rows, gaps = [seed], ((points - points[seed]) ** 2).sum(axis=1)

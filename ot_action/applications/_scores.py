@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._arrays import Array, fair_order
+from ot_action._arrays import Array, Indices, Mask, fair_order
 from ot_action.transports._planner import DENSE_BYTES
 from ot_action.transports._simplex import simplex
 
 ROWS_AT_ONCE = 500  # of a matrix of distances that is only summed
+CLEARLY = 0.05  # a relative lead on held-out samples that is worth a change of geometry
 
 
 class Cloud(NamedTuple):
@@ -19,11 +20,14 @@ class Cloud(NamedTuple):
     points: Array
     weights: Array
 
+    def take(self, rows: Indices | Mask) -> "Cloud":
+        """Some of the points, which must have some weight."""
+        return Cloud(self.points[rows], self.weights[rows] / self.weights[rows].sum())
+
     def thinned(self, most: int) -> "Cloud":
         """A fixed random part of the points that have weight."""
         rows = np.flatnonzero(self.weights)
-        rows = rows[fair_order(np.column_stack(self)[rows])[:most]]
-        return Cloud(self.points[rows], self.weights[rows] / self.weights[rows].sum())
+        return self.take(rows[fair_order(np.column_stack(self)[rows])[:most]])
 
 
 class Score(NamedTuple):

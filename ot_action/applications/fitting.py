@@ -1,4 +1,4 @@
-"""`fit_geometry`: one rule from samples to a Lagrangian, and its check on times left out."""
+"""`fit_geometry`: a rule from samples to a Lagrangian, and its check on times left out."""
 
 import math
 
@@ -11,30 +11,28 @@ from ot_action._inputs.points import as_points
 from ot_action._inputs.times import Timeline, as_timed
 from ot_action._parallel import keeps_to_n_jobs
 from ot_action._progress import announce, shows_progress
-from ot_action.applications._scores import Cloud, Score, score
+from ot_action.applications._background import near_in_time, thinned
+from ot_action.applications._roads import TRIED, are_thin, has_bay, narrow_ridge
+from ot_action.applications._scores import CLEARLY, Cloud, Score, score
 from ot_action.applications.table import Table
 from ot_action.densities.kernel import KernelDensity
-from ot_action.densities.survey import Survey, survey
+from ot_action.densities.survey import PROBES, Survey, survey
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
+from ot_action.transports._pairing import Pairing
 from ot_action.transports._quiet import Quiet
 
 RIDGE, PLATEAU, STRAIGHT = "ridge", "plateau", "straight"
 
-# A hole is deeper than this many standard deviations of the log density, and this many nats.
-HOLE_SPREADS, HOLE_NATS = 2, 0.5
-MOST = 0.9  # quantile over the chords, so that a hole must lie in the way of one in ten
-# There is a way round if, of this many paths, some miss a hole or swerve by this part of a chord.
-TRIED, SOME, WIDE = 100, 0.03, 0.4
+HOLE = 2  # standard deviations of the log density, by which a hole is deeper than the data
+MOST = 0.9  # quantile over the chords: what one in ten shows is not luck
+WIDE = 0.4  # of a chord, by which a path swerves if it goes round something
 DEAR = 4  # alpha times a hole's depth, at which a step there costs e^2 = 7 times one beside it
-STEEPEST = 3  # alpha; beyond it, paths hug the crests
+STEEPEST = 3  # alpha at the default bandwidth; beyond it, paths hug the crests
 ROOMY = 250  # of |log L| on the data; more would leave too little of float64 for the holes
 
 CHECK_TOL = 1e-2  # leaves the paths far more accurate than the scores can tell
-CLEARLY = 0.05  # a lead that is more than the luck of the times and the points drawn
-FAR = 0.6  # a lead in energy distance over a ridge, whose road the time left out was part of
 FOLDS = 3  # inner times that are left out in turn
-MOVED, SCORED = 200, 1000  # points of a time: the check takes seconds, and sees a percent or so
 
 
 @shows_progress
@@ -53,7 +51,11 @@ def fit_geometry(
     straight lines between the samples cross holes, paths follow the density's *ridge*: there is no
     ceiling, and alpha is 1, or more if the holes are shallow. Otherwise the density is made a
     *plateau*, by ``ceiling="auto"`` and alpha 1, so that paths are not drawn into the crowd. Clouds
-    with only gaps between them, and no way round, get straight lines. See :doc:`choosing`.
+    with only gaps between them, and no way round, get straight lines.
+
+    Samples in the plane with no `times` get a *narrow ridge* if held-out ones show thin roads or a
+    bay. It has a quarter of the bandwidth and alpha 4, follows tracks closely, and is slower.
+    Beyond the plane, the density keeps at most 1,500 of the samples. See :doc:`choosing`.
 
     Parameters
     ----------
@@ -72,8 +74,8 @@ def fit_geometry(
     Returns
     -------
     DensityLagrangian
-        Printing it shows the settings, and its `reason` gives the evidence. If the density's values
-        are beyond float64, as in hundreds of columns, it is multiplied by a constant, also shown.
+        Printing it shows the settings, and its `reason` gives the evidence. The density may be
+        multiplied by a constant, also shown, which sets the scale of costs and changes no path.
 
     Examples
     --------
@@ -98,40 +100,49 @@ def fit_to(
     announce("surveying the data")
     found = survey(density)
     assert found is not None  # a kernel estimate can always be sampled
-    chords, threshold = found.chords(), max(HOLE_SPREADS * found.spread, HOLE_NATS)
-    depth = float(np.quantile(found.dips(chords), MOST))
-    candidates = _candidates(density, found, depth)
+    # Noise in many columns widens the kernel, which fills the holes in and flattens the data too.
+    chords, spread = found.chords(), max(found.spread, 1 / STEEPEST)
+    depth, threshold = float(np.quantile(found.dips(chords), MOST)), HOLE * spread
+    candidates = _candidates(found, alpha=max(1.0, 1 / max(depth / DEAR, spread)))
     lines = [
         f"Chords dip by {depth:.1f} in log density.",
         f"A hole needs a dip of {threshold:.1f}.",
     ]
     choice = RIDGE if depth > threshold else PLATEAU
-    quiet = Quiet(candidates[RIDGE], tol, n_jobs)
+    quiet = Quiet(candidates[choice], tol, n_jobs)
     if choice == RIDGE and not _has_way_round(quiet, found, chords[:TRIED], threshold):
         choice = STRAIGHT
         lines.append("Paths find no way round it.")
     lines.append(f"So the rule gives: {choice}.")
+
+    L = candidates[choice]
     if timeline is not None and len(timeline.times) > 2:
-        scores = _scores(candidates, timeline, tol, n_jobs)
-        means = np.array([folds.mean(axis=0) for folds in scores.values()])
-        table, choice = Table(means, tuple(scores), Score._fields), _checked(choice, scores)
-        lines += ["Distance to inner times, left out:", repr(table), f"Chosen: {choice}."]
-    candidates[choice]._reason = "\n".join(lines)
-    return candidates[choice]
+        scores = _scores(candidates, Cloud(density.means, density.weights), timeline, tol, n_jobs)
+        L = candidates[choice := _checked(choice, scores)]
+        lines += ["Distance to inner times, left out:", repr(scores), f"Chosen: {choice}."]
+    elif timeline is None and density.dim == 2:  # these may be positions on tracks
+        if choice == RIDGE and are_thin(density, found):
+            L = narrow_ridge(density, found, quiet)
+            lines += ["Held-out samples show thin roads.", "Chosen: narrow ridge."]
+        elif choice == PLATEAU and has_bay(density, chords, quiet):
+            L = narrow_ridge(density, found, quiet)
+            lines += ["Held-out samples show a bay.", "Chosen: narrow ridge."]
+    L._reason = "\n".join(lines)
+    return L
 
 
-def is_plateau(L: BaseLagrangian) -> bool:
-    """Whether `fit_geometry` made it, and gave it a ceiling."""
-    return isinstance(L, DensityLagrangian) and bool(L.reason and L.ceiling)
+def quick_pairing(L: BaseLagrangian) -> Pairing:
+    """The quickest pairing that predicts well under a fitted geometry; else the action's."""
+    return _pairing_for(L) if isinstance(L, DensityLagrangian) and L.reason else "action"
 
 
-def _candidates(
-    density: KernelDensity, found: Survey, depth: float
-) -> dict[str, DensityLagrangian]:
-    # Noise in many columns widens the kernel, which fills the holes in and flattens the data too.
-    alpha = max(1.0, 1 / max(depth / DEAR, found.spread, 1 / STEEPEST))
-    shift = -found.rim if alpha * abs(found.rim) > ROOMY else 0.0
-    density = density._with_total(shift)
+def _pairing_for(L: DensityLagrangian) -> Pairing:
+    return "euclidean" if L.ceiling or L._flat else "graph"
+
+
+def _candidates(found: Survey, alpha: float) -> dict[str, DensityLagrangian]:
+    shift, density = -found.rim if alpha * abs(found.rim) > ROOMY else 0.0, thinned(found)
+    density = density._with_total(density._log_total + shift)
     floor, ceiling = math.exp(found.log_floor() + shift), math.exp(found.rim + shift)
     return {
         RIDGE: DensityLagrangian(density, alpha, floor=floor),
@@ -143,46 +154,39 @@ def _candidates(
 def _has_way_round(ridge: Quiet, found: Survey, chords: Array, threshold: float) -> bool:
     """False for mere gaps between clouds, where a density would only funnel the paths."""
     origin = found.density._origin
-    solved = ridge.geodesic(chords[:, 0] + origin, chords[:, -1] + origin)
-    paths = solved.path(np.linspace(0, 1, chords.shape[1]), "arclength") - origin
-    avoided = (found.dips(chords) > threshold) & (found.dips(paths) < threshold / 2)
+    paths, dipping = ridge.beside(chords + origin) - origin, found.dips(chords) > threshold
+    avoided = np.sum(found.dips(paths)[dipping] < threshold / 2) > (1 - MOST) * dipping.sum()
     swerves = np.linalg.norm(paths - chords, axis=2).max(axis=1)
     mean_chord = np.linalg.norm(chords[:, -1] - chords[:, 0], axis=1).mean()
-    return bool(avoided.mean() > SOME or np.quantile(swerves, MOST) > WIDE * mean_chord)
+    return bool(avoided or np.quantile(swerves, MOST) > WIDE * mean_chord)
 
 
-def _checked(choice: str, scores: dict[str, Array]) -> str:
-    """The best in W1 of `choice` and those that beat it by more than luck."""
-    ruled, means = scores[choice], {name: folds.mean(axis=0) for name, folds in scores.items()}
-    lead = np.array([CLEARLY, FAR if choice == RIDGE else CLEARLY])
-    rivals = [name for name in scores if (means[name] < (1 - lead) * means[choice]).all()]
-    if choice == PLATEAU and len(ruled) > 1 and (scores[STRAIGHT] <= ruled).all():
-        rivals.append(STRAIGHT)  # they are simpler, and differ little
-    return min(rivals or [choice], key=lambda name: means[name][0])
+def _checked(choice: str, scores: Table) -> str:
+    """The best in W1 of `choice` and those that beat it in both distances by more than luck."""
+    ruled = scores.values[scores.index.index(choice)]
+    leads = (scores.values < (1 - CLEARLY) * ruled).all(axis=1)
+    rivals = [name for name, is_ahead in zip(scores.index, leads, strict=True) if is_ahead]
+    return min(rivals or [choice], key=lambda name: scores[name, "w1"])
 
 
 def _scores(
-    candidates: dict[str, DensityLagrangian], timeline: Timeline, tol: float, n_jobs: int | None
-) -> dict[str, Array]:
-    """For each candidate, a row with its `Score` on each of some inner times."""
-    density = candidates[RIDGE].density
-    assert isinstance(density, KernelDensity)
-    masses, inner = density.weights, len(timeline.times) - 2
-    snapshots = np.linspace(1, inner, min(FOLDS, inner)).round().astype(int)
-
-    def cloud(snapshot: int, most: int) -> Cloud:
-        rows = timeline.rows(snapshot)
-        return Cloud(density.means[rows], masses[rows]).thinned(most)
-
-    scores: dict[str, list[Score]] = {name: [] for name in candidates}
-    for snapshot in snapshots:
-        (X, a), (Y, b) = cloud(snapshot - 1, MOVED), cloud(snapshot + 1, MOVED)
+    candidates: dict[str, DensityLagrangian],
+    samples: Cloud,
+    timeline: Timeline,
+    tol: float,
+    n_jobs: int | None,
+) -> Table:
+    """For each candidate, a row with its mean `Score` on some inner times."""
+    inner, scores = len(timeline.times) - 2, []
+    for snapshot in np.linspace(1, inner, min(FOLDS, inner)).round().astype(int):
+        (X, a), (Y, b) = (samples.take(timeline.rows(snapshot + k)).thinned(TRIED) for k in (-1, 1))
+        observed = samples.take(timeline.rows(snapshot)).thinned(PROBES)
         share = timeline.share(snapshot - 1, timeline.times[snapshot], snapshot + 1)
-        background = density._among(timeline.snapshot != snapshot)
-        # The same pairs for all: that is quick, and leaves only the paths to differ.
-        pairs = Quiet(candidates[STRAIGHT], tol, n_jobs).transport(X, Y, a, b).plan.tocoo()
-        for name, L in candidates.items():
-            paths = Quiet(L._over(background), tol, n_jobs).geodesic(X[pairs.row], Y[pairs.col])
-            predicted = Cloud(paths.path(share, "arclength"), pairs.data)
-            scores[name].append(score(predicted, cloud(snapshot, SCORED), MAX_MEMORY))
-    return {name: np.array(folds) for name, folds in scores.items()}
+        rest = samples.take(timeline.snapshot != snapshot)
+        near = near_in_time(candidates[RIDGE], rest, timeline.without(snapshot), snapshot - 1)
+        for L in candidates.values():
+            moved = Quiet(L._over(near.density), tol, n_jobs).transport(X, Y, a, b, _pairing_for(L))
+            predicted = Cloud(*moved.interpolate(share, "arclength"))
+            scores.append(score(predicted, observed, MAX_MEMORY))
+    means = np.reshape(scores, (-1, len(candidates), len(Score._fields))).mean(axis=0)
+    return Table(means, tuple(candidates), Score._fields)

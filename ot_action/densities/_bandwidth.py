@@ -69,7 +69,7 @@ def default_bandwidth(points: Array, weights: Array) -> float:
 
 def _guess(points: Array, masses: Array) -> tuple[float, float]:
     """The likelier bandwidth, and the one for the other reading of any clumps."""
-    plain, places = _from_neighbours(points, masses), _gather(points, masses)
+    plain, places = neighbour_bandwidth(points, masses), _gather(points, masses)
     if not FEW <= len(places.centres) < len(points):
         return plain, plain
     heavy = places.masses > STAY * np.quantile(places.masses, 0.25)
@@ -91,7 +91,8 @@ def _guess(points: Array, masses: Array) -> tuple[float, float]:
     return (wide, plain) if are_counts or count >= MANY else (plain, wide)
 
 
-def _from_neighbours(points: Array, masses: Array) -> float:
+def neighbour_bandwidth(points: Array, masses: Array) -> float:
+    """The plain rule, for distinct rows in sorted order."""
     stride = math.ceil(len(points) / PROBES)
     rank = min(round(math.sqrt(len(points))), len(points) - 1)
     reach = Nearest(points).query(points[::stride], rank + 1)[0][:, -1]

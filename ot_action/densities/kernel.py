@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Mask
+from ot_action._arrays import Array, Mask
 from ot_action._inputs.options import as_number
 from ot_action._inputs.points import as_masses, as_points, check_fill_values
 from ot_action.densities._bandwidth import default_bandwidth
@@ -58,7 +58,9 @@ class KernelDensity(GaussianMixture):
 
     def __repr__(self) -> str:
         size = f"{len(self.means)} points, dim={self.dim}"
-        total = f", times 10^{self._log_total / math.log(10):.0f}" if self._log_total else ""
+        power = self._log_total / math.log(10)
+        factor = f"10^{power:.0f}" if abs(power) > 3 else f"{10**power:.3g}"
+        total = f", times {factor}" if power else ""
         return f"KernelDensity({size}, bandwidth={self.bandwidth:.4g}{total})"
 
     @property
@@ -77,7 +79,11 @@ class KernelDensity(GaussianMixture):
 
     def _among(self, kept: Mask) -> "KernelDensity":
         """The same estimate from some of its samples."""
-        part = copy.copy(self)
-        masses, _ = as_masses(self.weights[kept], "weights", kept.sum())
-        part._set_up(self.means[kept], self._covariances, masses)
-        return part
+        return self._of(self.means[kept], self.weights[kept], self.bandwidth)
+
+    def _of(self, points: Array, weights: Array, bandwidth: float) -> "KernelDensity":
+        """An estimate with the same columns and total, from checked samples."""
+        other, (masses, _) = copy.copy(self), as_masses(weights, "weights", len(points))
+        other._bandwidth = bandwidth
+        other._set_up(points, bandwidth**2 * np.eye(self.dim)[None], masses)
+        return other

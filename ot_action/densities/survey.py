@@ -89,7 +89,7 @@ def survey(density: BaseDensity) -> Survey | None:
         samples, masses = distinct_samples(density)
         if len(samples) > 1:
             probes = samples[np.searchsorted(masses.cumsum(), (np.arange(PROBES) + 0.5) / PROBES)]
-            levels = _left_out(density, samples, masses, probes)
+            levels = left_out(density, probes)
             low, middle, high = np.quantile(levels, [0.25, 0.5, 0.75])
             typical = levels >= middle - STRAY * max(high - low, 1)
             return Survey(density, probes[typical], levels[typical])
@@ -109,11 +109,12 @@ def distinct_samples(density: KernelDensity) -> tuple[Array, Array]:
     return samples, totals(which.ravel(), density._masses, len(samples))
 
 
-def _left_out(density: KernelDensity, samples: Array, masses: Array, probes: Array) -> Array:
-    """The log density at some of the samples, each without its own kernel."""
-    width, heights, levels = density.bandwidth, np.log(masses) + density._log_peak, []
+def left_out(density: KernelDensity, probes: Array, radius: float = 0.0) -> Array:
+    """The log density at points, each without the samples within `radius` bandwidths of it."""
+    samples, width, levels = density._centres, density.bandwidth, []
+    heights = np.log(density._masses) + density._log_peak
     for part in np.array_split(probes, 1 + len(probes) * len(samples) // ENTRIES_AT_ONCE):
         squared = scipy.spatial.distance.cdist(part / width, samples / width, "sqeuclidean")
-        terms = np.where(squared > 0, heights - squared / 2, -np.inf)
+        terms = np.where(squared > radius**2, heights - squared / 2, -np.inf)
         levels.append(scipy.special.logsumexp(terms, axis=1))
     return np.concatenate(levels)

@@ -15,6 +15,7 @@ from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.extremes import check_endpoints
+from ot_action.transports._pairing import Pairing
 from ot_action.transports.exact import solve_quietly
 from ot_action.transports.result import Problem, Transport
 
@@ -32,6 +33,11 @@ class Quiet(NamedTuple):
             solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs, advance=advance)
             return solver.geodesics(rows, rows)
 
+    def beside(self, chords: Array) -> Array:
+        """The paths between the ends of lines ``(n, k, d)``, at as many even steps."""
+        solved = self.geodesic(chords[:, 0], chords[:, -1])
+        return solved.path(np.linspace(0, 1, chords.shape[1]), "arclength")
+
     def cost_matrix(self, X: Array, Y: Array) -> Array:
         symmetric = X is Y and self.L._symmetric
         with progress(len(X) * (len(X) - 1) // 2 if symmetric else len(X) * len(Y)) as advance:
@@ -39,10 +45,15 @@ class Quiet(NamedTuple):
             return solver.matrix(symmetric=symmetric)
 
     def transport(
-        self, X: Array, Y: Array, a: Array | None = None, b: Array | None = None
+        self,
+        X: Array,
+        Y: Array,
+        a: Array | None = None,
+        b: Array | None = None,
+        pairing: Pairing = "action",
     ) -> Transport:
         self._ends(X, Y)
-        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY)
+        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY, pairing)
         return solve_quietly(problem, as_masses(a, "a", len(X))[0], as_masses(b, "b", len(Y))[0])[0]
 
     def _ends(self, X: Array, Y: Array) -> tuple[Array, Array]:

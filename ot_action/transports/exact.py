@@ -22,7 +22,7 @@ from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_dominant_endpoints
-from ot_action.transports._pairing import Pairing, bend, flat_lagrangian, halved, straight_solver
+from ot_action.transports._pairing import Pairing, bend, cheap_solver, check_has_graph, halved
 from ot_action.transports._planner import Planner, worth_screening
 from ot_action.transports._regularised import EXACT, Softness
 from ot_action.transports._simplex import Plan
@@ -65,10 +65,12 @@ def transport(
     X, Y : array_like or data frame, shapes (n, d) and (m, d)
     a, b : array_like, shapes (n,) and (m,), optional
         Non-negative masses. By default they are equal, and sum to 1.
-    pairing : {"action", "euclidean"}
-        ``"euclidean"`` takes the plan for the squared distance :math:`\|x - y\|^2`, and solves only
-        that plan's paths. Then `reg`, `unbalanced` and the result's `gap` refer to the squared
-        distance, while its `cost` is still the action.
+    pairing : {"action", "graph", "euclidean"}
+        The last two take the plan for a cheaper cost, and solve only that plan's paths. Then `reg`,
+        `unbalanced` and the result's `gap` refer to that cost, while its `cost` is still the
+        action. ``"graph"`` estimates the action on the graph that routes the paths, and suits
+        clouds that lie far apart along the data; a general `Lagrangian` cannot use it.
+        ``"euclidean"`` takes the squared distance :math:`\|x - y\|^2`.
     reg : float, optional
         Adds ``reg`` :math:`\mathrm{KL}(P \mid a b^\top)`, as in POT's ``ot.solve``.
     unbalanced : float, optional
@@ -110,13 +112,14 @@ def transport(
     """
     check_lagrangian(L)
     check_choice(pairing, "pairing", Pairing)
+    if pairing == "graph":
+        check_has_graph(L)
     softness = check_options(reg, unbalanced, normalize, tol, max_memory)
     source, target = as_endpoints(L, {"X": X, "Y": Y})
     (supply, sent), (demand, received) = source.masses(a, "a"), target.masses(b, "b")
     masses = (1.0, 1.0) if normalize else (_checked_total(sent, "a"), _checked_total(received, "b"))
-    flat = flat_lagrangian(L.dim) if pairing == "euclidean" else None
     ends = source.values, target.values, source.columns
-    problem = Problem(L, *ends, tol, n_jobs, max_memory, flat)
+    problem = Problem(L, *ends, tol, n_jobs, max_memory, pairing)
     result, solver, plan = solve_quietly(problem, supply, demand, masses, softness)
 
     solver.report()
@@ -163,7 +166,7 @@ def solve_quietly(
     softness: Softness = EXACT,
 ) -> tuple[Transport, Solver, Plan]:
     """From ``masses[0] * supply`` to ``masses[1] * demand``. Any warning is left to the caller."""
-    L, X, Y, _, tol, n_jobs, max_memory, flat = problem
+    L, X, Y, _, tol, n_jobs, max_memory, pairing = problem
     if softness.penalty == np.inf and not are_balanced(*masses, tol):
         raise ValueError(
             f"a sums to {masses[0]:.13g} and b to {masses[1]:.13g}, so no plan can meet both; "
@@ -171,15 +174,16 @@ def solve_quietly(
         )
     with progress(None) as advance:
         solver = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs, advance=advance)
-        if flat is None:
+        if pairing == "action":
             planner = Planner(solver, softness, max_memory)
             plan, gap, paths = _by_action(solver, planner, (supply, demand, masses), max_memory)
         else:
-            straight = straight_solver(flat, solver, softness)
-            planner = Planner(straight, halved(softness), max_memory)
+            cheap = cheap_solver(pairing, solver, softness)
+            in_units = halved(softness) if pairing == "euclidean" else softness
+            planner = Planner(cheap, in_units, max_memory)
             plan, gap = planner.plan(supply, demand, masses)
-            straight.require(plan.i, plan.j)
-            gap = gap if straight.report() else np.inf
+            cheap.require(plan.i, plan.j)
+            gap = gap if cheap.report() else np.inf
             plan, paths = bend(plan, solver, max_memory)
     solver.require(plan.i, plan.j)
     if np.isinf(plan.cost).any():

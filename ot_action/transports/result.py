@@ -25,7 +25,7 @@ from ot_action.lagrangians._stored import lagrangian_record
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.extremes import check_endpoints
 from ot_action.transports._gradients import point_gradients
-from ot_action.transports._pairing import Pairing, flat_lagrangian
+from ot_action.transports._pairing import Pairing, pairing_solver
 from ot_action.transports._regularised import Softness
 
 NEIGHBOURS = 12  # sources whose targets compete for a new point; those further off seldom win
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
     tol: float
     n_jobs: int | None
     max_memory: float
-    pairing: BaseLagrangian | None = None  # whose costs choose the pairs, if not those of L
+    pairing: Pairing = "action"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,6 +113,7 @@ class Transport:
 
         It allows for the mass that shifts in a plan with `reg` or `unbalanced`. Where two plans
         tie, it is that of the one returned. Columns are in the order of the paths' coordinates.
+        With ``pairing="graph"``, that shift is estimated as if the action had chosen the pairs.
         """
         return self._gradients()[0].copy()
 
@@ -187,7 +188,7 @@ class Transport:
             },
             "points": {"X": X, "Y": Y, "origin": np.zeros(L.dim), "columns": columns},
             "options": {"tol": float(tol), "n_jobs": n_jobs, "max_memory": float(max_memory)},
-            "pairing": "action" if pairing is None else "euclidean",
+            "pairing": pairing,
             "reg": self._softness.reg,
             "unbalanced": self._softness.penalty,
             "potentials": self._potentials,
@@ -202,7 +203,6 @@ class Transport:
         X, Y = (stored(points, name, float, (None, L.dim)) + origin for name in "XY")
         plan = _restore_plan(record["plan"], len(X), len(Y))
         check_choice(record["pairing"], "pairing", Pairing)
-        pairing = flat_lagrangian(L.dim) if record["pairing"] == "euclidean" else None
         columns, options = stored_columns(points, L.dim), restore_options(record["options"])
         penalty = stored(record, "unbalanced", low=TINY, high=np.inf)
         converged = stored(summary, "converged", bool)
@@ -215,7 +215,7 @@ class Transport:
             stored(summary, "gap", bounded=False),
             stored(summary, "gap_proved", bool),
             stored(summary, "n_geodesics", int, low=0),
-            Problem(L, X, Y, columns, **options, pairing=pairing),
+            Problem(L, X, Y, columns, **options, pairing=record["pairing"]),
             potentials,
             Softness(stored(record, "reg", low=0), penalty),
         )
@@ -233,7 +233,7 @@ class Transport:
         if "gradients" not in self._solved:
             _, X, Y, *_, pairing = self._problem
             i, j = self.plan.tocoo().coords
-            chords = None if pairing is None else Y[j] - X[i]
+            chords = Y[j] - X[i] if pairing == "euclidean" else None
             self._solved["gradients"] = point_gradients(
                 self.plan, self.paths, self._softness, chords
             )
@@ -261,9 +261,8 @@ class Transport:
         distinct, which = np.unique(pairs, return_inverse=True)
         i, j = np.divmod(distinct, len(Y))
         with progress(len(i)) as advance:
-            solver = Solver(
-                pairing or L, points - L._origin, Y - L._origin, tol, n_jobs, advance=advance
-            )
+            solver = pairing_solver(pairing, L, points - L._origin, Y - L._origin, tol, n_jobs)
+            solver.advance = advance
             cost = solver.costs(i, j)
         if not have_mass:  # padding may be out of reach, and then follows its nearest source
             solver.require(i[:0], j[:0])

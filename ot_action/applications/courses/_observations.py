@@ -10,13 +10,16 @@ from ot_action._inputs.points import Points
 from ot_action._inputs.time_names import as_moments, is_bin
 from ot_action._inputs.times import Timeline
 from ot_action._nearest import Nearest
+from ot_action.applications._background import near_in_time
 from ot_action.applications._scores import Cloud
+from ot_action.applications.courses._smoothing import trend_offset
 from ot_action.applications.fitting import CHECK_TOL, fit_to
 from ot_action.densities.kernel import KernelDensity
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
 
 COPY = 1e-4  # bandwidths, within which a sample is a point that went through a file or float32
+AROUND = 4  # times before and after an interval that tell its trend; further ones add little
 
 
 class Observations(NamedTuple):
@@ -28,8 +31,7 @@ class Observations(NamedTuple):
     growth: Array
 
     def cloud(self, snapshot: int) -> Cloud:
-        rows = self.timeline.rows(snapshot)
-        return Cloud(self.points.values[rows], self.weights[rows] / self.weights[rows].sum())
+        return Cloud(self.points.values, self.weights).take(self.timeline.rows(snapshot))
 
     def grown(self, snapshot: int, *, relative: bool) -> Array:
         """That time's masses by the next; up to a factor if `relative`, which cannot overflow."""
@@ -48,6 +50,29 @@ class Observations(NamedTuple):
     def fit(self, n_jobs: int | None) -> DensityLagrangian:
         density = KernelDensity(self.points, weights=self.weights)
         return fit_to(density, self.timeline, CHECK_TOL, n_jobs)
+
+    def near(self, L: BaseLagrangian, snapshot: int) -> BaseLagrangian:
+        """The fitted `L`, for the interval that starts there."""
+        assert isinstance(L, DensityLagrangian)
+        if L._flat or len(self.timeline.times) == 2:
+            return L
+        samples = Cloud(self.points.values, self.weights)
+        return near_in_time(L, samples, self.timeline, snapshot)
+
+    def trend(self, snapshot: int, t: float) -> Array:
+        """How far from its chord the mean is at `t`, in the interval that starts there."""
+        first, times = max(snapshot - AROUND, 0), self.timeline.times[: snapshot + AROUND + 2]
+        clouds = [self.cloud(k) for k in range(first, len(times))]
+        means = np.array([weights @ points for points, weights in clouds])
+        noise = [
+            w**2 @ ((x - mean) ** 2).sum(1) for (x, w), mean in zip(clouds, means, strict=True)
+        ]
+        # Growth shifts a mean too, but that is no motion.
+        grown = [
+            np.average(points, 0, self.grown(k, relative=True))
+            for k, (points, _) in enumerate(clouds[:-1], first)
+        ]
+        return trend_offset(times[first:], means[1:] - grown, np.array(noise), snapshot - first, t)
 
     def hide(self, L: BaseLagrangian, snapshot: int) -> BaseLagrangian:
         """`L`, less any samples of its kernel estimate that are points of this time alone."""

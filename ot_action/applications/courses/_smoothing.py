@@ -1,4 +1,4 @@
-"""Bending a cloud's motion between two times towards a spline through all the times."""
+"""What the other times, and the other paths, say of a cloud between two times."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,15 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array
 
-from ot_action._arrays import TINY, Array
+from ot_action._arrays import TINY, Array, Indices, draw_by_mass
+
+# Of this many entries of a plan, drawn by mass, these many make an entry's two neighbourhoods.
+DRAWN, NEAR, WIDE = 500, 20, 250
+APART = 3  # times the usual radius of a neighbourhood, beyond which no entry is a neighbour
+
+# The priors of a trend: its memory in mean intervals, and its variance beside that of the steps.
+MEMORIES, SIGNALS = np.geomspace(1e-2, 1e2, 13), np.geomspace(1e-3, 1e2, 61)
+JITTER = 1e-9  # of that variance: keeps a covariance invertible if the means have no noise
 
 
 def spline_offsets(
@@ -50,3 +58,69 @@ def _sum_along(factors: Array, clouds: Sequence[Array], links: Sequence[csr_arra
             inherited = np.where(mass > 0, link @ total / mass, factors[:k].sum() * clouds[k])
         total = inherited + factors[k] * clouds[k]
     return total
+
+
+def with_spread(
+    X: Array, Y: Array, mass: Array, share: float, points: Array, trend: Array
+) -> Array:
+    """The entries of a plan, moved so that the cloud keeps its spread and follows its `trend`.
+
+    `points` lie on their paths from `X` to `Y`. Paths crowd onto a ridge, so each entry takes only
+    the mean bend of its neighbours. And halfway between two unrelated places lies nearer the
+    middle than either, so neighbourhoods are moved apart to the spread that they have at the ends.
+    """
+    chord = X + share * (Y - X)
+    parts = np.hstack([X - mass @ X, Y - mass @ Y, points - chord])
+    near, wide = _local_means(np.hstack([X, Y]), mass, parts)
+    start, end, _ = np.hsplit(near - wide, 3)
+    between = start + share * (end - start)
+    first, last, now = (np.sqrt(mass @ (part**2).sum(axis=1)) for part in (start, end, between))
+    stretch = (first + share * (last - first)) / now - 1 if now else 0.0
+    start, end, bend = np.hsplit(near, 3)
+    steps = np.linalg.norm(end - start + mass @ (Y - X), axis=1)
+    own_trend = np.outer(steps / (mass @ steps or 1), trend)  # what stands still takes no part
+    return chord + bend + stretch * between + beyond(own_trend, bend)
+
+
+def _local_means(ends: Array, mass: Array, values: Array) -> Array:
+    """The means of `values` over each entry's `NEAR` and `WIDE` neighbourhoods."""
+    drawn, ranks = draw_by_mass(ends, mass, DRAWN), [NEAR, WIDE]
+
+    def gaps_from(rows: Indices) -> tuple[Array, Array]:
+        gaps = scipy.spatial.distance.cdist(ends[rows], ends[drawn])
+        return gaps, np.partition(gaps, ranks, axis=1)[:, ranks].T
+
+    # A small group on a road of its own must not borrow the bends of others.
+    reach, means = APART * np.median(gaps_from(drawn)[1], axis=1), np.empty((2, *values.shape))
+    for rows in np.array_split(np.arange(len(ends)), 1 + len(ends) // DRAWN):
+        gaps, radii = gaps_from(rows)
+        inside = gaps <= np.minimum(radii, reach[:, None])[..., None]
+        means[:, rows] = (values[rows] + inside @ values[drawn]) / (
+            1 + inside.sum(2, keepdims=True)
+        )
+    return means
+
+
+def trend_offset(times: Array, steps: Array, noise: Array, interval: int, t: float) -> Array:
+    """How far a mean is expected to lie from its chord at `t`, given its `steps` between `times`.
+
+    The mean's velocity is taken to wander, and to forget its past at some rate. A short memory
+    gives straight lines and a long one a spline. All memories and speeds are averaged, each
+    weighted by the likelihood of the steps. `noise` is the sampling variance of each time's mean.
+    """
+    differences, spans = np.diff(np.eye(len(times)), axis=0), np.diff(times)
+    scatter, errors = steps @ steps.T, differences * noise @ differences.T
+    if not (size := np.trace(scatter + errors)):
+        return steps[interval]
+    scatter, errors = scatter / size, errors / size + JITTER * np.eye(len(steps))
+    lags = np.abs(np.append(times, t)[:, None] - times) / (MEMORIES[:, None, None] * spans.mean())
+    # Of the position at each time and at t, with each step.
+    covariances = -np.diff(lags + np.expm1(-lags), axis=2)
+    prior, share = np.diff(covariances[:, :-1], axis=1), (t - times[interval]) / spans[interval]
+    offset = covariances[:, -1] - covariances[:, interval] - share * prior[:, interval]
+    scales = SIGNALS[:, None] / np.trace(prior, axis1=1, axis2=2)
+    total = scales[..., None, None] * prior + errors
+    inverse = np.linalg.inv(total)
+    misfit = (inverse * scatter).sum(axis=(2, 3)) + np.linalg.slogdet(total)[1]
+    belief = scipy.special.softmax(-steps.shape[1] / 2 * misfit)
+    return np.einsum("sm,smab,mb->a", belief * scales, inverse, offset) @ steps

@@ -16,6 +16,7 @@ from ot_action.applications.courses._observations import Observations
 from ot_action.applications.courses.result import Pairing, TimeCourse
 from ot_action.geodesics.pairs import as_endpoints
 from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.transports._pairing import check_has_graph
 from ot_action.transports.exact import are_balanced, check_options
 
 
@@ -45,16 +46,18 @@ def time_course(
         bins, or names such as ``"day 2"`` and ``"36h"``. Names that hold no such number must come
         as an ordered categorical, and stand for 0, 1, 2 and so on. See :doc:`inputs`.
     L : DensityLagrangian, MetricLagrangian or Lagrangian, optional
-        By default, ``fit_geometry(points, times, weights=weights)``.
+        By default, ``fit_geometry(points, times, weights=weights)``. Each interval then leaves
+        the samples of far times out of its background, and `TimeCourse.at` smooths.
     growth : array_like, shape (n,), optional
         The factor by which each point's mass grows in one unit of time: 2 doubles it, and 0
         leaves no descendants. It scales the sources of each interval, so it may be missing at
         the last time.
     weights : array_like, shape (n,), optional
         Non-negative, and normalised within each time. Equal by default.
-    pairing : {"auto", "action", "euclidean"}
-        As in `transport`. ``"auto"`` is ``"action"``, except for exact plans under a plateau from
-        `fit_geometry`. With no hole to go round, Euclidean pairs predict as well, and far sooner.
+    pairing : {"auto", "action", "graph", "euclidean"}
+        As in `transport`. ``"auto"`` is ``"action"``, except for exact plans under a geometry from
+        `fit_geometry`. There it is ``"graph"`` for a ridge and ``"euclidean"`` for a plateau,
+        which predict as well, and far sooner.
     reg, unbalanced, normalize, tol, n_jobs, max_memory
         As in `transport`. With ``normalize=False`` the grown sources keep their total, which
         otherwise is scaled to 1.
@@ -86,6 +89,8 @@ def time_course(
     seen = Observations(table, timeline, masses, _rates(growth, table, is_source))
 
     check_choice(pairing, "pairing", Pairing)
+    if pairing == "graph" and L is not None:
+        check_has_graph(L)
     softness = check_options(reg, unbalanced, normalize, tol, max_memory)
     options: dict[str, Any] = {
         "pairing": pairing,
@@ -98,7 +103,8 @@ def time_course(
     }
     _check_growth(seen, options)
     with working(id(L), n_jobs):
-        return TimeCourse(seen, seen.fit(n_jobs) if L is None else L, options, refits=L is None)
+        geometry = seen.fit(n_jobs) if L is None else L
+    return TimeCourse(seen, geometry, options, refits=L is None, adapts=L is None)
 
 
 def _rates(growth: ArrayLike | None, points: Points, is_source: Mask) -> Array:

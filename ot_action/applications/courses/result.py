@@ -20,10 +20,10 @@ from ot_action._parallel import working
 from ot_action._warnings import warn
 from ot_action.applications._scores import Cloud, score
 from ot_action.applications.courses._observations import Observations
-from ot_action.applications.courses._smoothing import beyond, spline_offsets
-from ot_action.applications.fitting import is_plateau
+from ot_action.applications.courses._smoothing import beyond, spline_offsets, with_spread
+from ot_action.applications.fitting import quick_pairing
 from ot_action.applications.table import Table
-from ot_action.lagrangians._stored import lagrangian_record
+from ot_action.lagrangians._stored import lagrangian_record, restore_lagrangian
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.transports._pairing import flat_lagrangian
 from ot_action.transports.exact import check_options, transport
@@ -31,7 +31,8 @@ from ot_action.transports.result import Transport, restore_options
 
 Value = TypeVar("Value")
 Interval = tuple[Any, Any]
-Pairing = Literal["auto", "action", "euclidean"]
+Pairing = Literal["auto", "action", "euclidean", "graph"]
+Smooth = bool | Literal["auto"]
 
 STRAIGHT_OPTIONS = {"reg": None, "unbalanced": None, "normalize": True}
 SHIFTED = 1e-12  # relative: format 1 stores an interval's points less an origin
@@ -45,15 +46,22 @@ class TimeCourse:
     """
 
     def __init__(
-        self, seen: Observations, L: BaseLagrangian, options: dict[str, Any], *, refits: bool
+        self,
+        seen: Observations,
+        L: BaseLagrangian,
+        options: dict[str, Any],
+        *,
+        refits: bool,
+        adapts: bool,
     ) -> None:
+        """If it `adapts`, each interval has a background of its own, and "auto" smooths."""
         self._seen, self._timeline, self._L = seen, seen.timeline, L
-        self._options, self._refits = options, refits
+        self._options, self._refits, self._adapts = options, refits, adapts
         self._solved: dict[int, Transport] = {}
 
     @property
     def L(self) -> BaseLagrangian:
-        """The geometry, as given or as fitted."""
+        """The geometry, as given or as fitted. Each interval leaves far times out of the latter."""
         return self._L
 
     @property
@@ -71,23 +79,27 @@ class TimeCourse:
         """Copies of their plans: the sparse matrices that CellRank's ``RealTimeKernel`` takes."""
         return ByInterval(self._timeline, self._coupling)
 
-    def at(self, t: Any, *, smooth: bool = False) -> tuple[Array, Array]:
+    def at(self, t: Any, *, smooth: Smooth = "auto") -> tuple[Array, Array]:
         """The cloud at any time within the course. Each path is run at constant Euclidean speed.
 
         Parameters
         ----------
         t : float, name or date
             At an observed time, the result is that time's points.
-        smooth : bool
-            Also bend the motion towards a cubic spline through all the times, which solves every
-            interval. It may help or harm; `validate` tells which.
+        smooth : bool or "auto"
+            With ``False``, the points lie on the interval's paths. ``True`` bends the motion
+            towards a cubic spline through all the times, which solves every interval. ``"auto"``
+            bends it as far as the other times give evidence for, and keeps the cloud's spread. It
+            means ``False`` if you passed the geometry, or for a file of format 1 or 2.
 
         Returns
         -------
         points : ndarray, shape (k, d)
+            Between two times, one for each entry of their plan.
         weights : ndarray, shape (k,)
             They sum to 1.
         """
+        _check_smooth(smooth)
         time, times = self._timeline.time_of(t, "t"), self._timeline.times
         snapshot = int(np.searchsorted(times, time, side="right")) - 1
         if time == times[snapshot]:
@@ -100,7 +112,10 @@ class TimeCourse:
             *map(self._seen.cloud, (snapshot, snapshot + 1)),
         )
         i, j = plan.tocoo().coords
-        if smooth:
+        if smooth == "auto" and self._adapts:
+            trend = self._seen.trend(snapshot, time)
+            points = with_spread(X[i], Y[j], mass / mass.sum(), share, points, trend)
+        elif smooth and smooth != "auto":
             clouds = [self._seen.cloud(k).points for k in range(len(times))]
             plans = [self._plan(k) for k in range(len(times) - 1)]
             curve = points - (X[i] + share * (Y[j] - X[i]))
@@ -193,7 +208,7 @@ class TimeCourse:
         heads = (tuple(names[k] for k in kinds) for kinds in (sources, targets))
         return Table(_over(flows, flows.sum(axis=1)), *heads)
 
-    def validate(self, *, smooth: bool = False) -> Table:
+    def validate(self, *, smooth: Smooth = "auto") -> Table:
         """Leave each inner time out, predict it from the others, and measure the miss.
 
         A geometry that `time_course` fitted is fitted again without that time. One of yours keeps
@@ -202,7 +217,7 @@ class TimeCourse:
 
         Parameters
         ----------
-        smooth : bool
+        smooth : bool or "auto"
             As in `at`.
 
         Returns
@@ -212,17 +227,18 @@ class TimeCourse:
             Wasserstein-1 and energy distances to the points left out. ``"w1 straight"`` and
             ``"energy straight"`` hold those of ordinary exact transport along straight lines.
         """
+        _check_smooth(smooth)
         names, times, _ = self._timeline
         if len(times) < 3:
             raise ValueError("There is no inner time to leave out; that takes three or more times.")
         n_jobs, max_memory = self._options["n_jobs"], self._options["max_memory"]
-        flat, rows = flat_lagrangian(self.L.dim), []
+        flat, plain, rows = flat_lagrangian(self.L.dim), self._options | STRAIGHT_OPTIONS, []
         for snapshot in range(1, len(times) - 1):
             rest, observed = self._seen.without(snapshot), self._seen.cloud(snapshot)
             with working(id(self.L), n_jobs):
                 L = rest.fit(n_jobs) if self._refits else self._seen.hide(self.L, snapshot)
-                curved = TimeCourse(rest, L, self._options, refits=False)
-                straight = TimeCourse(rest, flat, self._options | STRAIGHT_OPTIONS, refits=False)
+                curved = TimeCourse(rest, L, self._options, refits=False, adapts=self._adapts)
+                straight = TimeCourse(rest, flat, plain, refits=False, adapts=False)
                 ours, theirs = (
                     score(Cloud(*cloud), observed, max_memory)
                     for cloud in (
@@ -254,19 +270,28 @@ class TimeCourse:
         snapshots = range(len(self.times) - 1)
         ends = (self._seen.cloud(snapshot).points for snapshot in (0, snapshots.stop))
         return {
-            "transports": {
-                str(snapshot): self._transport(snapshot)._record() for snapshot in snapshots
-            },
+            "transports": {str(snapshot): self._record_of(snapshot) for snapshot in snapshots},
             "L": lagrangian_record(self.L, *ends),
             "observations": self._seen.record(),
             "options": self._options,
             "refits": self._refits,
+            "adapts": self._adapts,
         }
+
+    def _record_of(self, snapshot: int) -> Record:
+        """An interval's transport, with its geometry unless that is the course's."""
+        result = self._transport(snapshot)
+        L, X, Y = result._problem[:3]
+        return result._record() | {"L": None if L is self.L else lagrangian_record(L, X, Y)}
 
     @classmethod
     def _restore(cls, record: Record, L: BaseLagrangian) -> "TimeCourse":
         if record["version"] == 1:
             record["observations"]["index"] = None
+        if record["version"] <= 2:
+            record["adapts"] = False
+            for interval in record["transports"].values():
+                interval["L"] = None
         seen, given = Observations.restore(record["observations"], L.dim), record["options"]
         options = {
             key: given[key] for key in ("reg", "unbalanced", "normalize", "tol", "max_memory")
@@ -274,9 +299,12 @@ class TimeCourse:
         check_options(**options)
         check_choice(given["pairing"], "pairing", Pairing)
         options |= restore_options(given) | {"pairing": given["pairing"]}
-        course = cls(seen, L, options, refits=stored(record, "refits", bool))
+        flags = {name: stored(record, name, bool) for name in ("refits", "adapts")}
+        course = cls(seen, L, options, **flags)
         for snapshot in range(len(course.times) - 1):
-            result = Transport._restore(record["transports"][str(snapshot)], L)
+            interval = record["transports"][str(snapshot)]
+            geometry = L if interval["L"] is None else restore_lagrangian(interval["L"])[0]
+            result = Transport._restore(interval, geometry)
             for k, own in enumerate((result._problem.X, result._problem.Y)):
                 points = seen.cloud(snapshot + k).points
                 slack = SHIFTED * (np.abs(points).max() + np.abs(L._origin).max())
@@ -291,7 +319,9 @@ class TimeCourse:
             a = self._seen.grown(snapshot, relative=self._options["normalize"])
             b = self._seen.cloud(snapshot + 1).weights
             options = self._options | {"pairing": self._pairing()}
-            self._solved[snapshot] = transport(self.L, X, Y, a, b, **options)
+            with working(id(self.L), options["n_jobs"]):
+                L = self._seen.near(self.L, snapshot) if self._adapts else self.L
+            self._solved[snapshot] = transport(L, X, Y, a, b, **options)
         return self._solved[snapshot]
 
     def _pairing(self) -> str:
@@ -300,7 +330,7 @@ class TimeCourse:
         if is_exact and self.L._flat:  # either gives the same plan, and this is tighter than `tol`
             return "euclidean"
         if asked == "auto":  # `reg` and `unbalanced` must stay in the units of the cost
-            return "euclidean" if is_exact and is_plateau(self.L) else "action"
+            return quick_pairing(self.L) if is_exact else "action"
         return asked
 
     def _plan(self, snapshot: int) -> csr_array:
@@ -362,6 +392,11 @@ class ByInterval(Mapping[Interval, Value]):
 
     def __repr__(self) -> str:
         return f"<by interval: {list(self)}>"
+
+
+def _check_smooth(smooth: Any) -> None:
+    if isinstance(smooth, str) and smooth != "auto":
+        raise ValueError(f"smooth is {smooth!r}; pass True, False or 'auto'.")
 
 
 def _over(values: Array, divisors: Array) -> Array:

@@ -33,6 +33,7 @@ class Estimator(NamedTuple):
     # If the lengths are too coarse to rule pairs out: more guesses, given their logarithms.
     hints: Callable[[slice, Array], Hints] | None = None
     baseline: float = 0.0
+    is_final: bool = False  # the lengths are taken for the true ones
 
 
 def no_access(X: Array, Y: Array) -> tuple[Array, Array]:

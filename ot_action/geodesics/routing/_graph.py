@@ -134,11 +134,16 @@ class Graph:
         return lengths
 
 
+def has_graph(L: BaseLagrangian) -> bool:
+    """False if space is too large to fill, and nothing tells where in it the routes run."""
+    return L._skeleton is not None or L.dim <= _waypoints.MAX_FILLED_DIM
+
+
 def graph_for(L: BaseLagrangian, endpoints: Array) -> Graph | None:
     """The graph to route `endpoints` on, or None if there is nowhere to put one."""
-    skeleton = L._skeleton
-    if skeleton is None and L.dim > _waypoints.MAX_FILLED_DIM:
+    if not has_graph(L):
         return None
+    skeleton = L._skeleton
     points = endpoints if skeleton is None else skeleton.points
     extent = float(np.ptp(points, axis=0).max()) or float(np.ptp(endpoints, axis=0).max())
     if skeleton is not None and skeleton.width:
