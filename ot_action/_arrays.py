@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -56,8 +57,12 @@ def fair_order(table: Array) -> Indices:
 
 
 def draw_by_mass(table: Array, masses: Array, count: int) -> Indices:
-    """Rows, each about as often as its mass says, however they were listed."""
+    """Rows, each about as often as its mass says, however they were listed.
+
+    They are taken at even steps along the leaves of a k-d tree, so every region gets its share.
+    """
     order = sorted_order(table)
+    order = order[scipy.spatial.KDTree(table[order], leafsize=2).indices]
     filled = masses[order].cumsum()
     # An irrational start keeps the marks off the edges between equal masses.
     return order[np.searchsorted(filled, (np.arange(count) + 1 / np.e) / count * filled[-1])]

@@ -66,7 +66,12 @@ def test_a_transport_comes_back_whole_with_its_geometry(name, file, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "options", [{"reg": 0.1}, {"unbalanced": 1, "pairing": "euclidean", "max_memory": np.inf}]
+    "options",
+    [
+        {"reg": 0.1},
+        {"unbalanced": 1, "pairing": "euclidean", "max_memory": np.inf},
+        {"pairing": "graph"},
+    ],
 )
 def test_options_and_column_names_are_kept(options, file):
     frames = (pd.DataFrame(cloud, columns=["east", 7]) for cloud in (X, Y))
@@ -114,7 +119,9 @@ def test_a_time_course_comes_back_whole(unit, file):
     for interval, result in course.transports.items():
         assert_same(loaded.transports[interval], result)
     for ask in (
+        lambda c: np.column_stack(c.at(0.4)),
         lambda c: np.column_stack(c.at(0.4, smooth=True)),
+        lambda c: c.transports["dawn", "noon"].map(points[:12] * 1.01),
         lambda c: c.transitions(labels, "dawn", "dusk"),
         lambda c: c.validate(),
     ):
@@ -165,12 +172,36 @@ def test_the_file_of_format_2_still_opens():
     assert course.transports[0, 3].cost == pytest.approx(ota.transport(course.L, X, Y).cost, 1e-3)
 
 
+def test_the_file_of_format_3_still_opens():
+    """Nor this. Its course fitted the geometry, and gave each interval a background of its own."""
+    course = ota.load(REFERENCE / "course_format_3.npz")
+    assert course.L.reason.endswith("Chosen: ridge.")
+    first = course.transports[0, 1]
+    assert (first._problem.pairing, len(first._problem.L.density.means)) == ("graph", 24)
+    assert course.at(0)[0][0].tolist() == [5.78, 6.27]
+    cloud, weights = course.at(1.5)
+    assert np.allclose(weights @ cloud, [-6.24706, 6.92522], atol=1e-4)  # as when it was written
+
+
+def test_a_fitted_course_of_an_older_format_is_not_smoothed(file, monkeypatch):
+    points = np.vstack([ring_cloud(day, 12, np.random.default_rng(day)) for day in range(3)])
+    course = ota.time_course(points, np.arange(3).repeat(12))
+    assert not np.allclose(course.at(0.5)[0], course.at(0.5, smooth=False)[0], atol=1e-3)
+    with monkeypatch.context() as patch:
+        patch.setattr("ot_action._archive.VERSION", 2)
+        course.save(file)
+    for _ in range(2):  # and it stays so when it is saved again
+        loaded = ota.load(file)
+        assert np.allclose(loaded.at(0.5)[0], course.at(0.5, smooth=False)[0])
+        loaded.save(file)
+
+
 def test_the_file_is_a_plain_npz_under_the_name_given(tmp_path):
     ota.transport(RING, X, Y).save(tmp_path / "plan.dat")
     assert [path.name for path in tmp_path.iterdir()] == ["plan.dat"]
     with np.load(tmp_path / "plan.dat", allow_pickle=False) as archive:
         assert all(archive[key].dtype.kind in "fibU" for key in archive)
-        assert json.loads(str(archive["header"]))["version"] == 2
+        assert json.loads(str(archive["header"]))["version"] == 3
 
 
 @pytest.mark.parametrize("fault", [OSError, KeyboardInterrupt])

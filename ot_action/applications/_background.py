@@ -12,7 +12,7 @@ from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.survey import PROBES, Survey, left_out
 from ot_action.lagrangians.density import DensityLagrangian
 
-MOST_SAMPLES = 1500  # beyond the plane, where every step of a path sums over them all
+MOST_SAMPLES = 1000  # beyond the plane, where every step of a path sums over them all
 TWIN = 0.1  # bandwidths, within which a sample repeats a held-out one and is held out with it
 
 

@@ -14,13 +14,13 @@ from ot_action.transports._pairing import GraphSolver
 from ot_action.transports._quiet import Quiet
 
 NARROWING = 4  # of the kernel, and the alpha that goes with it; the graph could not follow more
-VOID = 0.6  # of the automatic floor's depth under the data, as that alpha makes it count for more
+VOID = 1.15  # deepens the floor, as a narrow kernel makes sparse roads more expensive too
 TRIED = 150  # pairs that are solved to judge a geometry
 
 
 def are_thin(density: KernelDensity, found: Survey) -> bool:
     """Whether held-out samples are likelier under the narrow kernel."""
-    probes, floor = found.probes + density._origin, math.exp(found.log_floor())
+    probes, floor = found.probes + density._origin, math.exp(found.log_floor)
     narrow = density._of(density.means, density.weights, density.bandwidth / NARROWING)
     return is_likelier(held_out(narrow, probes, floor) - held_out(density, probes, floor), probes)
 
@@ -56,7 +56,9 @@ def narrow_ridge(wide: KernelDensity, found: Survey, quiet: Quiet) -> DensityLag
     weights = masses * np.exp((1 / NARROWING - 1) * (wide.log_density(points) - typical))
     narrow = wide._of(points, weights, wide.bandwidth / NARROWING)
     own_level = float(np.median(narrow.log_density(probes)))
-    depth, ends = VOID * (typical - found.log_floor()), probes[fair_order(probes)[:TRIED]]
+    # The automatic floor lies under the rim by what suits alpha 1.
+    depth = VOID * (typical - found.rim + (found.rim - found.log_floor) / NARROWING)
+    ends = probes[fair_order(probes)[:TRIED]]
 
     def at(level: float) -> DensityLagrangian:
         floor = math.exp(level - depth)

@@ -19,8 +19,9 @@ from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.survey import PROBES, Survey, survey
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.transports._pairing import Pairing
+from ot_action.transports._pairing import Pairing, pairing_solver
 from ot_action.transports._quiet import Quiet
+from ot_action.transports._simplex import dense_plan
 
 RIDGE, PLATEAU, STRAIGHT = "ridge", "plateau", "straight"
 
@@ -55,7 +56,7 @@ def fit_geometry(
 
     Samples in the plane with no `times` get a *narrow ridge* if held-out ones show thin roads or a
     bay. It has a quarter of the bandwidth and alpha 4, follows tracks closely, and is slower.
-    Beyond the plane, the density keeps at most 1,500 of the samples. See :doc:`choosing`.
+    Beyond the plane, the density keeps at most 1,000 of the samples. See :doc:`choosing`.
 
     Parameters
     ----------
@@ -109,7 +110,7 @@ def fit_to(
         f"A hole needs a dip of {threshold:.1f}.",
     ]
     choice = RIDGE if depth > threshold else PLATEAU
-    quiet = Quiet(candidates[choice], tol, n_jobs)
+    quiet = Quiet(candidates[choice], tol, n_jobs, TRIED / 2)  # or so few would get one worker
     if choice == RIDGE and not _has_way_round(quiet, found, chords[:TRIED], threshold):
         choice = STRAIGHT
         lines.append("Paths find no way round it.")
@@ -117,7 +118,7 @@ def fit_to(
 
     L = candidates[choice]
     if timeline is not None and len(timeline.times) > 2:
-        scores = _scores(candidates, Cloud(density.means, density.weights), timeline, tol, n_jobs)
+        scores = _scores(candidates, Cloud(density.means, density.weights), timeline, quiet)
         L = candidates[choice := _checked(choice, scores)]
         lines += ["Distance to inner times, left out:", repr(scores), f"Chosen: {choice}."]
     elif timeline is None and density.dim == 2:  # these may be positions on tracks
@@ -143,7 +144,7 @@ def _pairing_for(L: DensityLagrangian) -> Pairing:
 def _candidates(found: Survey, alpha: float) -> dict[str, DensityLagrangian]:
     shift, density = -found.rim if alpha * abs(found.rim) > ROOMY else 0.0, thinned(found)
     density = density._with_total(density._log_total + shift)
-    floor, ceiling = math.exp(found.log_floor() + shift), math.exp(found.rim + shift)
+    floor, ceiling = math.exp(found.log_floor + shift), math.exp(found.rim + shift)
     return {
         RIDGE: DensityLagrangian(density, alpha, floor=floor),
         PLATEAU: DensityLagrangian(density, 1.0, floor=floor, ceiling=ceiling),
@@ -170,11 +171,7 @@ def _checked(choice: str, scores: Table) -> str:
 
 
 def _scores(
-    candidates: dict[str, DensityLagrangian],
-    samples: Cloud,
-    timeline: Timeline,
-    tol: float,
-    n_jobs: int | None,
+    candidates: dict[str, DensityLagrangian], samples: Cloud, timeline: Timeline, quiet: Quiet
 ) -> Table:
     """For each candidate, a row with its mean `Score` on some inner times."""
     inner, scores = len(timeline.times) - 2, []
@@ -184,9 +181,12 @@ def _scores(
         share = timeline.share(snapshot - 1, timeline.times[snapshot], snapshot + 1)
         rest = samples.take(timeline.snapshot != snapshot)
         near = near_in_time(candidates[RIDGE], rest, timeline.without(snapshot), snapshot - 1)
-        for L in candidates.values():
-            moved = Quiet(L._over(near.density), tol, n_jobs).transport(X, Y, a, b, _pairing_for(L))
-            predicted = Cloud(*moved.interpolate(share, "arclength"))
+        ends = X - near._origin, Y - near._origin
+        for L in (candidate._over(near.density) for candidate in candidates.values()):
+            costs = pairing_solver(_pairing_for(L), L, *ends, quiet.tol, quiet.n_jobs).matrix()
+            plan = dense_plan(costs, a, b)
+            paths = quiet._replace(L=L).geodesic(X[plan.i], Y[plan.j])
+            predicted = Cloud(paths.path(share, "arclength"), plan.mass)
             scores.append(score(predicted, observed, MAX_MEMORY))
     means = np.reshape(scores, (-1, len(candidates), len(Score._fields))).mean(axis=0)
     return Table(means, tuple(candidates), Score._fields)

@@ -1,13 +1,15 @@
 """What a density looks like from its data: how high it is there, and what lies between."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 
 from ot_action._arrays import Array, totals
 from ot_action._nearest import Nearest
+from ot_action.densities._blocks import NEGLIGIBLE
 from ot_action.densities.base import BaseDensity
 from ot_action.densities.kernel import KernelDensity
 
@@ -21,7 +23,8 @@ WINDING = 0.99  # quantile of the detours; the very longest may be a flaw of tha
 STATIONS = 17  # on a chord
 
 
-class Survey(NamedTuple):
+@dataclass
+class Survey:
     """Typical points of a density, measured from its origin, with the log density at each."""
 
     density: BaseDensity
@@ -38,27 +41,29 @@ class Survey(NamedTuple):
         """The log density where the data thin out."""
         return float(np.quantile(self.levels, RIM))
 
+    @cached_property
     def log_floor(self) -> float:
         """As high as can be, while empty space stays dearer than the way round it."""
         return self.rim - math.log(FAINT * self.detour() ** 2)
 
     def detour(self) -> float:
         """How many times as long as its chord a walk along the data can be."""
-        points = np.unique(self._on_ridge(), axis=0)
+        points = np.unique(self._on_ridge, axis=0)
         n, count = len(points), min(LINKS + 1, len(points))
         if n < 2:
             return 1.0
         points /= np.ptp(points, axis=0).max()
         gaps, near = Nearest(points).query(points, count)
         edges = gaps.ravel(), (np.arange(n).repeat(count), near.ravel())
-        walks = scipy.sparse.csgraph.dijkstra(scipy.sparse.csr_matrix(edges, (n, n)), False)
+        graph = scipy.sparse.csr_matrix(edges, (n, n))
+        walks = scipy.sparse.csgraph.dijkstra(graph.maximum(graph.T))
         chords = scipy.spatial.distance.cdist(points, points)
         joined = np.isfinite(walks) & (chords > 0)
         return float(np.quantile(walks[joined] / chords[joined], WINDING))
 
     def chords(self) -> Array:
         """Points ``(n, STATIONS, d)`` along straight lines between random pairs of local means."""
-        rng, means = np.random.default_rng(0), self._on_ridge()
+        rng, means = np.random.default_rng(0), self._on_ridge
         return np.linspace(rng.permutation(means), rng.permutation(means), STATIONS, axis=1)
 
     def dips(self, lines: Array) -> Array:
@@ -73,6 +78,7 @@ class Survey(NamedTuple):
             np.minimum(ends.min(axis=1), np.quantile(ends, RIM)) - along.min(axis=1), 0
         )
 
+    @cached_property
     def _on_ridge(self) -> Array:
         """Each probe's local mean. In many columns, noise puts the probes far from the ridge."""
         if not isinstance(self.density, KernelDensity):
@@ -116,5 +122,7 @@ def left_out(density: KernelDensity, probes: Array, radius: float = 0.0) -> Arra
     for part in np.array_split(probes, 1 + len(probes) * len(samples) // ENTRIES_AT_ONCE):
         squared = scipy.spatial.distance.cdist(part / width, samples / width, "sqeuclidean")
         terms = np.where(squared > radius**2, heights - squared / 2, -np.inf)
-        levels.append(scipy.special.logsumexp(terms, axis=1))
+        top = terms.max(axis=1)  # SciPy's logsumexp takes several times as long
+        terms -= np.nan_to_num(top, neginf=0)[:, None]
+        levels.append(top + np.log(np.exp(terms.clip(-NEGLIGIBLE)).sum(axis=1)))
     return np.concatenate(levels)

@@ -211,7 +211,7 @@ def _chosen(density: BaseDensity, **settings: Any) -> dict[str, Any]:
 def _automatic(name: str, found: Survey) -> float:
     if name == "alpha":
         return 1 / max(found.spread, 1)
-    level = found.log_floor() if name == "floor" else found.rim
+    level = found.log_floor if name == "floor" else found.rim
     if not abs(level) < -math.log(TINY):
         raise ValueError(
             f"{name}='auto' would be 10^{level / math.log(10):.0f}, which is beyond float64; "

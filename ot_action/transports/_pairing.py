@@ -43,7 +43,8 @@ class GraphSolver(Solver):
             found = graph.lengths(block)
             # The bound spares close pairs the detour to a waypoint.
             bound = graph.hints(block, np.log(found)).upper_bound if graph.hints else np.inf
-            return np.fmin(found, np.exp(bound))
+            found = np.fmin(found, np.exp(bound))
+            return np.where(found**2 > 0, found, 0)  # as a logarithm, no bound is quite zero
 
         return Estimator(lengths, graph.access, is_final=True)
 

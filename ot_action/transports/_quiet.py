@@ -15,7 +15,6 @@ from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.extremes import check_endpoints
-from ot_action.transports._pairing import Pairing
 from ot_action.transports.exact import solve_quietly
 from ot_action.transports.result import Problem, Transport
 
@@ -26,11 +25,13 @@ class Quiet(NamedTuple):
     L: BaseLagrangian
     tol: float
     n_jobs: int | None
+    chunk: float = np.inf  # the most geodesics that one worker solves together
 
     def geodesic(self, X: Array, Y: Array) -> Geodesic:
         rows = np.arange(len(X))
         with progress(len(X)) as advance:
             solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs, advance=advance)
+            solver.limit_chunks(self.chunk)
             return solver.geodesics(rows, rows)
 
     def beside(self, chords: Array) -> Array:
@@ -45,15 +46,10 @@ class Quiet(NamedTuple):
             return solver.matrix(symmetric=symmetric)
 
     def transport(
-        self,
-        X: Array,
-        Y: Array,
-        a: Array | None = None,
-        b: Array | None = None,
-        pairing: Pairing = "action",
+        self, X: Array, Y: Array, a: Array | None = None, b: Array | None = None
     ) -> Transport:
         self._ends(X, Y)
-        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY, pairing)
+        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY)
         return solve_quietly(problem, as_masses(a, "a", len(X))[0], as_masses(b, "b", len(Y))[0])[0]
 
     def _ends(self, X: Array, Y: Array) -> tuple[Array, Array]:

@@ -79,16 +79,15 @@ def test_the_times_choose_straight_lines_for_blobs_that_cross_a_hole():
 @pytest.mark.parametrize(
     ("ridge", "straight", "expected"),
     [
-        ([[0.5, 1.1]], [[1.1, 0.5]], "plateau"),
-        ([[0.9, 0.9]], [[0.8, 0.94]], "straight"),
-        ([[0.97, 0.97]], [[0.97, 0.97]], "plateau"),
-        ([[0.96, 0.96]] * 2, [[0.99, 0.99]] * 2, "straight"),
-        ([[1, 1]] * 2, [[0.93, 0.93], [1.01, 1]], "plateau"),
+        ([0.5, 1.1], [1.1, 0.5], "plateau"),
+        ([0.9, 0.9], [0.8, 0.94], "straight"),
+        ([0.97, 0.97], [0.97, 0.97], "plateau"),
     ],
 )
 def test_a_rival_must_win_in_both_distances_and_by_more_than_luck(ridge, straight, expected):
-    scores = {"ridge": ridge, "plateau": np.ones_like(ridge), "straight": straight}
-    assert fitting._checked("plateau", {k: np.array(v) for k, v in scores.items()}) == expected
+    names = ("ridge", "plateau", "straight"), ("w1", "energy")
+    scores = ota.Table(np.array([ridge, [1, 1], straight]), *names)
+    assert fitting._checked("plateau", scores) == expected
 
 
 def test_a_ridge_is_not_dropped_for_the_gap_that_the_check_itself_makes():

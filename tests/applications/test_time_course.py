@@ -115,7 +115,7 @@ def test_an_interval_is_solved_on_first_use_and_once(monkeypatch):
     assert [(o["reg"], o["pairing"], o["tol"]) for o in calls] == [(0.5, "euclidean", 1e-3)]
 
 
-def test_only_an_exact_plan_under_a_fitted_plateau_is_paired_by_distance(monkeypatch):
+def test_only_an_exact_plan_under_a_fitted_geometry_is_paired_by_a_cheaper_cost(monkeypatch):
     monkeypatch.setattr(result, "transport", lambda *_, pairing, **__: pairing)
     blob = np.random.default_rng(0).normal(size=(200, 2))
     plateau, ridge = ota.fit_geometry(blob), ota.fit_geometry(horseshoe_table()[0])
@@ -125,7 +125,8 @@ def test_only_an_exact_plan_under_a_fitted_plateau_is_paired_by_distance(monkeyp
         return ota.time_course(blob, np.arange(200) % 2, L, **options).transports[0, 1]
 
     assert pairing(None) == pairing(plateau) == "euclidean"
-    assert pairing(ridge) == pairing(own) == "action"
+    assert pairing(ridge) == "graph"
+    assert pairing(own) == pairing(ridge, unbalanced=1) == "action"
     assert pairing(plateau, reg=1) == pairing(plateau, pairing="action") == "action"
 
 
@@ -289,7 +290,7 @@ def distances(cloud, weights, observed):
     return ot.emd2(weights, [], between), 2 * weights @ between.mean(axis=1) - within
 
 
-@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("smooth", [False, True, "auto"])
 def test_validate_is_what_a_user_would_get_without_each_time(smooth):
     points, times = horseshoe_table()
     table = ota.time_course(points, times).validate(smooth=smooth)

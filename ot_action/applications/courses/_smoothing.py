@@ -61,25 +61,32 @@ def _sum_along(factors: Array, clouds: Sequence[Array], links: Sequence[csr_arra
 
 
 def with_spread(
-    X: Array, Y: Array, mass: Array, share: float, points: Array, trend: Array
+    X: Array, Y: Array, mass: Array, share: float, points: Array, trend: Array, *, is_ridge: bool
 ) -> Array:
     """The entries of a plan, moved so that the cloud keeps its spread and follows its `trend`.
 
-    `points` lie on their paths from `X` to `Y`. Paths crowd onto a ridge, so each entry takes only
-    the mean bend of its neighbours. And halfway between two unrelated places lies nearer the
-    middle than either, so neighbourhoods are moved apart to the spread that they have at the ends.
+    `points` lie on their paths from `X` to `Y`. Paths crowd together, so each entry takes only the
+    mean bend of its neighbours. Chords crowd too wherever their two ends are unrelated: among
+    neighbourhoods and, as a ridge pairs by the place along it alone, there within them as well.
     """
     chord = X + share * (Y - X)
     parts = np.hstack([X - mass @ X, Y - mass @ Y, points - chord])
     near, wide = _local_means(np.hstack([X, Y]), mass, parts)
-    start, end, _ = np.hsplit(near - wide, 3)
-    between = start + share * (end - start)
-    first, last, now = (np.sqrt(mass @ (part**2).sum(axis=1)) for part in (start, end, between))
-    stretch = (first + share * (last - first)) / now - 1 if now else 0.0
     start, end, bend = np.hsplit(near, 3)
+    moved = chord + bend
+    for deviations in (near - wide, parts - near) if is_ridge else (near - wide,):
+        first, last, _ = np.hsplit(deviations, 3)
+        moved += _stretch(first, last, mass, share)
     steps = np.linalg.norm(end - start + mass @ (Y - X), axis=1)
     own_trend = np.outer(steps / (mass @ steps or 1), trend)  # what stands still takes no part
-    return chord + bend + stretch * between + beyond(own_trend, bend)
+    return moved + beyond(own_trend, bend)
+
+
+def _stretch(start: Array, end: Array, mass: Array, share: float) -> Array:
+    """What to add to deviations on their way, so that their size too changes at a steady rate."""
+    between = start + share * (end - start)
+    first, last, now = (np.sqrt(mass @ (part**2).sum(axis=1)) for part in (start, end, between))
+    return between * ((first + share * (last - first)) / now - 1 if now else 0.0)
 
 
 def _local_means(ends: Array, mass: Array, values: Array) -> Array:

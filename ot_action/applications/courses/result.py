@@ -113,8 +113,9 @@ class TimeCourse:
         )
         i, j = plan.tocoo().coords
         if smooth == "auto" and self._adapts:
-            trend = self._seen.trend(snapshot, time)
-            points = with_spread(X[i], Y[j], mass / mass.sum(), share, points, trend)
+            trend, is_ridge = self._seen.trend(snapshot, time), quick_pairing(self.L) == "graph"
+            entries = X[i], Y[j], mass / mass.sum()
+            points = with_spread(*entries, share, points, trend, is_ridge=is_ridge)
         elif smooth and smooth != "auto":
             clouds = [self._seen.cloud(k).points for k in range(len(times))]
             plans = [self._plan(k) for k in range(len(times) - 1)]

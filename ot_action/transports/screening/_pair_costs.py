@@ -107,7 +107,8 @@ class PairCosts:
     def exact(self, keys: Indices) -> Array:
         """Costs to `tol`."""
         if self._estimator.is_final:
-            return self.cheap.ravel()[keys].astype(float) ** 2 / 2
+            lengths = self.cheap.ravel()[keys]
+            return np.where(lengths > np.float32(RANGE[0]), lengths.astype(float) ** 2 / 2, 0)
         costs = self._solver.costs(*self._pairs(keys))
         self._least = min(self._least, float(costs.min()))
         costs = np.maximum(costs - self.baseline, 0)
