@@ -67,7 +67,8 @@ def is_likelier(gains: Array, probes: Array) -> bool:
 
 
 def _raised(density: KernelDensity, shortfalls: Array) -> KernelDensity:
-    return density._with_total(density._log_total + float(np.median(shortfalls)))
+    known = shortfalls[np.isfinite(shortfalls)]  # a lone sample has no level once it is left out
+    return density._with_total(density._log_total + (float(np.median(known)) if len(known) else 0))
 
 
 def _affordable(samples: Cloud) -> Cloud:

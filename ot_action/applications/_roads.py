@@ -14,7 +14,7 @@ from ot_action.transports._pairing import GraphSolver
 from ot_action.transports._quiet import Quiet
 
 NARROWING = 4  # of the kernel, and the alpha that goes with it; the graph could not follow more
-VOID = 1.15  # deepens the floor, as a narrow kernel makes sparse roads more expensive too
+VOID = 0.6  # of the automatic floor's depth under the data, which that alpha makes count for more
 TRIED = 150  # pairs that are solved to judge a geometry
 
 
@@ -56,9 +56,7 @@ def narrow_ridge(wide: KernelDensity, found: Survey, quiet: Quiet) -> DensityLag
     weights = masses * np.exp((1 / NARROWING - 1) * (wide.log_density(points) - typical))
     narrow = wide._of(points, weights, wide.bandwidth / NARROWING)
     own_level = float(np.median(narrow.log_density(probes)))
-    # The automatic floor lies under the rim by what suits alpha 1.
-    depth = VOID * (typical - found.rim + (found.rim - found.log_floor) / NARROWING)
-    ends = probes[fair_order(probes)[:TRIED]]
+    depth, ends = VOID * (typical - found.log_floor), probes[fair_order(probes)[:TRIED]]
 
     def at(level: float) -> DensityLagrangian:
         floor = math.exp(level - depth)

@@ -40,6 +40,11 @@ def test_paths_take_the_corners_of_a_thin_road_at_about_the_usual_cost():
     assert np.abs(np.log([np.median(ours / usual), ours.sum() / usual.sum()])).max() < np.log(3)
 
 
+def test_a_few_wild_fixes_do_not_hide_the_road_from_the_graph():
+    wild = np.random.default_rng(0).uniform(-200, 200, (3, 2))
+    assert miss(ota.fit_geometry(np.vstack([fixes(), wild])), zigzag(SHARES)[[0, -1]]) < 0.01
+
+
 @pytest.mark.parametrize("unit", [1e-60, 1e60])
 def test_a_narrow_ridge_is_the_same_in_other_units_and_another_order(unit):
     samples, ends = fixes(300), zigzag(SHARES)[[50, 300]]

@@ -76,7 +76,10 @@ def around_skeleton(skeleton: Skeleton, log_slowness: LogSlowness) -> Waypoints:
     seeds = flat[_thin(flat, level, apart, rank, MAX_ON_SKELETON)[0]]
     halo = (2 * lattice(HALO_EACH * len(seeds) + HALO_EXTRA, rank) - 1) * HALO * width
     low, high = flat.min(axis=0) - MARGIN * reach, flat.max(axis=0) + MARGIN * reach
-    fill = int(min(OVERSUPPLY * np.prod((high - low) / width), MAX_POOL))
+    room = np.prod((high - low) / width)
+    # To fill a vast plane would take the waypoints that its roads need. Long edges span it instead.
+    is_vast = rank == 2 and room > MAX_POOL * (SPARSEST * SPACING) ** 2
+    fill = FEW_IN_PLANE if is_vast else int(min(OVERSUPPLY * room, MAX_POOL))
     pool = np.vstack(
         [np.resize(seeds, halo.shape) + halo, low + (high - low) * lattice(fill, rank)]
     )
@@ -85,6 +88,10 @@ def around_skeleton(skeleton: Skeleton, log_slowness: LogSlowness) -> Waypoints:
     typical = np.quantile(log_slowness(centre + seeds @ axes), TYPICAL_ON_SKELETON, method="lower")
     radius = SPACING * width * _sparsity(level, typical)
     kept, growth = _thin(pool, level, radius, rank, MAX_ON_SKELETON)
+    if is_vast:
+        corners = scipy.spatial.Delaunay((pool[kept] - centre) @ axes.T / width).simplices
+        bridges = np.array([corners.ravel(), np.roll(corners, 1, axis=1).ravel()], dtype=np.int64)
+        return Waypoints(pool[kept], growth * radius[kept], width, FILLING[rank], bridges=bridges)
     if is_small := rank == 2 and len(kept) < FEW_IN_PLANE:
         radius *= CLOSER
         kept, growth = _thin(pool, level, radius, rank, MAX_ON_SKELETON)
