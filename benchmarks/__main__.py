@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import courses, growth, routes, scale, scores, speed, start_up
+from benchmarks import courses, growth, routes, scale, scores, speed, start_up, tracks
 
 ALONE = {
     "start-up": start_up.report,
@@ -14,6 +14,8 @@ ALONE = {
     "ring": scale.ring,
     "all-pairs": scale.against_all_pairs,
     "growth": growth.report,
+    "graph-pairs": courses.graph_pairs,
+    "course-growth": courses.growth,
     "routes": routes.report,
     "horseshoe-score": scores.horseshoe,
 }
@@ -24,8 +26,8 @@ WITH_DATA = {
     "iceberg-score": scores.icebergs,
     "blood-score": scores.blood,
     "embryoid-course": courses.embryoid,
-    "cite-course": courses.cite,
-    "cite-ingredients": courses.cite_ingredients,
+    "course-score": courses.scores,
+    "track-score": tracks.scores,
 }
 
 

@@ -1,14 +1,11 @@
 """Ways to join and to interpolate two clouds, given background samples."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 import ot
-from fermat import Fermat
-from scipy.sparse import csgraph
-from scipy.spatial import distance
-from sklearn.neighbors import kneighbors_graph
+from scipy.sparse import csgraph, csr_array
+from scipy.spatial import KDTree, distance
 
 import ot_action as ota
 
@@ -44,10 +41,12 @@ class Action:
         self.L, self.pairing = L, pairing
 
     def costs(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        return ota.cost_matrix(self.L, X, Y) if self.pairing == "action" else ot.dist(X, Y)
+        if self.pairing == "euclidean":
+            return ot.dist(X, Y)
+        return ota.cost_matrix(self.L, X, Y, tol=1e-3)
 
     def paths(self, X: np.ndarray, Y: np.ndarray, t: np.ndarray) -> np.ndarray:
-        return ota.geodesic(self.L, X, Y).path(t, "arclength")
+        return ota.geodesic(self.L, X, Y, tol=1e-3).path(t, "arclength")
 
     def between(self, X: np.ndarray, Y: np.ndarray, t: float) -> Cloud:
         result = ota.transport(self.L, X, Y, pairing=self.pairing, tol=1e-3)
@@ -68,39 +67,41 @@ class Euclidean:
 
 
 class OnGraph(Euclidean):
-    """Shortest paths through the samples, given all their graph distances."""
+    """Shortest chains of samples, where a hop to a neighbour costs a `power` of its length."""
 
-    def __init__(self, points: np.ndarray, distances: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(self, points: np.ndarray, neighbours: int, power: float) -> None:
         self.points = np.unique(points, axis=0)
-        self.distances = np.asarray(distances(self.points))
+        gaps = distance.cdist(self.points, self.points)
+        linked = gaps <= np.partition(gaps, neighbours, axis=1)[:, neighbours, None]
+        if csgraph.connected_components(csr_array(linked), directed=False)[0] > 1:
+            linked[csgraph.minimum_spanning_tree(gaps).nonzero()] = True
+        self.hops = csr_array(gaps * (linked | linked.T)).power(power)
+        self.tree, self.searched = KDTree(self.points), {}
 
-    def _nearest(self, X: np.ndarray) -> np.ndarray:
-        return distance.cdist(X, self.points).argmin(axis=1)
+    def _search(self, X: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """From the sample nearest to each point, the lengths to all and their predecessors."""
+        starts = self.tree.query(X)[1]
+        new = np.setdiff1d(starts, list(self.searched))
+        found = csgraph.dijkstra(self.hops, indices=new, return_predecessors=True)
+        self.searched |= zip(new, zip(*found, strict=True), strict=True)
+        return [self.searched[start] for start in starts]
 
     def costs(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        return self.distances[np.ix_(self._nearest(X), self._nearest(Y))] ** 2
+        ends = self.tree.query(Y)[1]
+        squares = np.array([lengths[ends] for lengths, _ in self._search(X)]) ** 2
+        return squares / squares.mean()
 
     def paths(self, X: np.ndarray, Y: np.ndarray, t: np.ndarray) -> np.ndarray:
         found = []
-        for x, y, i, j in zip(X, Y, self._nearest(X), self._nearest(Y), strict=True):
-            stops, left = [i], self.distances[j]
-            while (here := stops[-1]) != j:  # step to the nearest sample on a shortest path
-                ahead = self.distances[here] + left <= left[here] * (1 + 1e-9)
-                ahead &= left < left[here]
-                stops.append(np.where(ahead, self.distances[here], np.inf).argmin())
-            found.append(by_arc_length(np.vstack([x, self.points[stops], y]), t))
+        for x, y, (_, before), end in zip(
+            X, Y, self._search(X), self.tree.query(Y)[1], strict=True
+        ):
+            stops = [end]
+            while before[stops[-1]] >= 0:
+                stops.append(before[stops[-1]])
+            found.append(by_arc_length(np.vstack([x, self.points[stops[::-1]], y]), t))
         return np.array(found)
 
 
-def fermat_distances(points: np.ndarray) -> np.ndarray:
-    """The fermat package, with its example's exponent, and neighbours enough to connect all."""
-    gaps, k = distance.squareform(distance.pdist(points)), 30
-    while csgraph.connected_components(kneighbors_graph(points, k), directed=False)[0] > 1:
-        k *= 2
-    return Fermat(alpha=3, path_method="D", k=k + 1).fit(gaps).get_distances()
-
-
-def neighbour_distances(points: np.ndarray) -> np.ndarray:
-    """Ten nearest neighbours, joined into one graph by the minimum spanning tree."""
-    tree = csgraph.minimum_spanning_tree(distance.squareform(distance.pdist(points)))
-    return csgraph.dijkstra(kneighbors_graph(points, 10, mode="distance").maximum(tree), False)
+def fermat_graph(points: np.ndarray) -> OnGraph:
+    return OnGraph(points, neighbours=30, power=3)

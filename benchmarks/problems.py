@@ -11,6 +11,7 @@ import ot_action as ota
 
 Geometry = Callable[[], ota.DensityLagrangian | ota.Lagrangian]
 Problem = tuple[Geometry, np.ndarray, np.ndarray]
+Course = tuple[np.ndarray, np.ndarray]  # points and times
 
 BEND_ALPHA = {5: 0.7, 40: 0.23, 50: 0.21}  # by dimension
 SIGMA, APART = 0.1, 2.4
@@ -50,6 +51,23 @@ def bend(n: int, size: int, dim: int) -> Problem:
     parts = (size, 0, 4.5), (n, 0, 0.9), (n, 3.6, 4.5)
     samples, X, Y = (horseshoe(count, dim, low, high, rng) for count, low, high in parts)
     return kernel(samples, BEND_ALPHA[dim]), X, Y
+
+
+def bend_course(n: int, dim: int, noise: float, overlap: float) -> Course:
+    """Five days along the horseshoe's arc, each spread over `overlap` of a day on either side."""
+    rng, days = np.random.default_rng(0), np.arange(5).repeat(n)
+    turns = np.exp(0.9j * (days + rng.uniform(-overlap, overlap, 5 * n)))
+    points = rng.normal(0, noise, (5 * n, dim))
+    points[:, :2] += 10 * np.column_stack([turns.real, turns.imag])
+    return points, days
+
+
+def vortex(n: int) -> Course:
+    """Nine clouds on their way round a circle, at an uneven pace that is quicker on the inside."""
+    rng, angles = np.random.default_rng(0), [0, 0.5, 1.2, 2.2, 3.2, 3.9, 4.6, 5.2, 5.8]
+    radii, slips = rng.normal([[1], [0]], 0.04, (2, 9 * n))
+    places = radii * np.exp(1j * (np.repeat(angles, n) / radii**1.2 + slips))
+    return np.column_stack([places.real, places.imag]), np.arange(9).repeat(n)
 
 
 def box(n: int) -> Problem:

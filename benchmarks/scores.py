@@ -50,8 +50,8 @@ def _methods(points: np.ndarray, fitted: ota.DensityLagrangian) -> Iterator[Name
     yield "fit_geometry", methods.Action(fitted)
     yield "  with Euclidean pairs", methods.Action(fitted, "euclidean")
     yield "  with a ceiling", methods.Action(plateau)
-    yield "Fermat distance", methods.OnGraph(points, methods.fermat_distances)
-    yield "neighbour graph", methods.OnGraph(points, methods.neighbour_distances)
+    yield "Fermat graph", methods.fermat_graph(points)
+    yield "neighbour graph", methods.OnGraph(points, neighbours=10, power=1)
 
 
 def icebergs(data: Path) -> None:

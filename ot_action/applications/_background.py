@@ -51,7 +51,9 @@ def near_in_time(
         if not is_likelier(higher - levels, probes):
             break
         best, levels = wider, higher
-    return L._over(_raised(best, held_out(whole, probes, L.floor) - levels))
+    near = L._over(_raised(best, held_out(whole, probes, L.floor) - levels))
+    near._reason = L.reason  # so that its floor is still known to be a fitted one
+    return near
 
 
 def held_out(density: KernelDensity, probes: Array, floor: float) -> Array:

@@ -110,8 +110,8 @@ def fit_to(
         f"A hole needs a dip of {threshold:.1f}.",
     ]
     choice = RIDGE if depth > threshold else PLATEAU
-    quiet = Quiet(candidates[choice], tol, n_jobs, TRIED / 2)  # or so few would get one worker
-    if choice == RIDGE and not _has_way_round(quiet, found, chords[:TRIED], threshold):
+    quiet = Quiet(candidates[choice], tol, n_jobs, TRIED / 3)  # or so few would get one worker
+    if choice == RIDGE and not _has_way_round(quiet, found, chords[: TRIED // 2], threshold):
         choice = STRAIGHT
         lines.append("Paths find no way round it.")
     lines.append(f"So the rule gives: {choice}.")
@@ -142,7 +142,8 @@ def _pairing_for(L: DensityLagrangian) -> Pairing:
 
 
 def _candidates(found: Survey, alpha: float) -> dict[str, DensityLagrangian]:
-    shift, density = -found.rim if alpha * abs(found.rim) > ROOMY else 0.0, thinned(found)
+    shift = -found.rim if alpha * abs(found.rim) > ROOMY else 0.0
+    density = thinned(found)
     density = density._with_total(density._log_total + shift)
     floor, ceiling = math.exp(found.log_floor + shift), math.exp(found.rim + shift)
     return {

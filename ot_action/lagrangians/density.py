@@ -118,9 +118,7 @@ class DensityLagrangian(QuadraticLagrangian):
 
     def _over(self, density: BaseDensity) -> "DensityLagrangian":
         """The same settings for another density."""
-        L = DensityLagrangian(density, self.alpha, floor=self.floor, ceiling=self.ceiling)
-        L._reason = self.reason
-        return L
+        return DensityLagrangian(density, self.alpha, floor=self.floor, ceiling=self.ceiling)
 
     def _bounded(self, value: Array, slope: Array, curvature: Array) -> LogJet:
         """Give a `LogJet` of rho the floor and then the ceiling, in place."""

@@ -102,9 +102,8 @@ def _local_means(ends: Array, mass: Array, values: Array) -> Array:
     for rows in np.array_split(np.arange(len(ends)), 1 + len(ends) // DRAWN):
         gaps, radii = gaps_from(rows)
         inside = gaps <= np.minimum(radii, reach[:, None])[..., None]
-        means[:, rows] = (values[rows] + inside @ values[drawn]) / (
-            1 + inside.sum(2, keepdims=True)
-        )
+        count = 1 + inside.sum(axis=2, keepdims=True)  # each entry is its own neighbour
+        means[:, rows] = (values[rows] + inside @ values[drawn]) / count
     return means
 
 
@@ -118,11 +117,11 @@ def trend_offset(times: Array, steps: Array, noise: Array, interval: int, t: flo
     differences, spans = np.diff(np.eye(len(times)), axis=0), np.diff(times)
     scatter, errors = steps @ steps.T, differences * noise @ differences.T
     if not (size := np.trace(scatter + errors)):
-        return steps[interval]
+        return np.zeros(steps.shape[1])
     scatter, errors = scatter / size, errors / size + JITTER * np.eye(len(steps))
     lags = np.abs(np.append(times, t)[:, None] - times) / (MEMORIES[:, None, None] * spans.mean())
-    # Of the position at each time and at t, with each step.
-    covariances = -np.diff(lags + np.expm1(-lags), axis=2)
+    squared_moves = lags + np.expm1(-lags)  # expected, by memory, from each time and t to each time
+    covariances = -np.diff(squared_moves, axis=2)  # of those positions with each step
     prior, share = np.diff(covariances[:, :-1], axis=1), (t - times[interval]) / spans[interval]
     offset = covariances[:, -1] - covariances[:, interval] - share * prior[:, interval]
     scales = SIGNALS[:, None] / np.trace(prior, axis1=1, axis2=2)

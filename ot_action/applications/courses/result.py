@@ -293,6 +293,8 @@ class TimeCourse:
             record["adapts"] = False
             for interval in record["transports"].values():
                 interval["L"] = None
+            if record["options"]["pairing"] == "auto" and quick_pairing(L) == "graph":
+                record["options"]["pairing"] = "action"  # what it meant then, for `validate`
         seen, given = Observations.restore(record["observations"], L.dim), record["options"]
         options = {
             key: given[key] for key in ("reg", "unbalanced", "normalize", "tol", "max_memory")
