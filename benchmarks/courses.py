@@ -25,11 +25,12 @@ def scores(data: Path) -> None:
             days = {t: rng.permutation(points[times == t]) for t in np.unique(times)}
             for t in list(days)[1:-1]:
                 rest = {day: cells[:SEEN] for day, cells in days.items() if day != t}
-                clouds = _predictions(rest, t, ["auto", False], with_fermat=True)
+                clouds = _predictions(rest, t, ["auto", False, True], with_fermat=True)
                 folds.append([methods.distances(cloud, days[t][:SCORED]) for cloud in clouds])
         straight, *others = np.swapaxes(folds, 0, 1)
         print(name)
-        for method, found in zip(("Fermat graph", "default", "smooth=False"), others, strict=True):
+        names = "Fermat graph", "default", "smooth=False", "smooth=True"
+        for method, found in zip(names, others, strict=True):
             ratios = np.append(found.mean(0) / straight.mean(0), (found / straight)[:, 0].max())
             print(f"  {method:<16}{ratios.round(3)}", flush=True)
 
@@ -56,7 +57,7 @@ def graph_pairs() -> None:
 
 
 def growth() -> None:
-    for n in (200, 2000, 20_000):
+    for n in (200, 2000, 10_000):
         course = problems.bend_course(n, 10, 0.8, 0.7)
         show(f"fit and one interval, {n:,} cells a time", measure(partial(_one_interval, *course)))
 
