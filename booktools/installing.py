@@ -14,7 +14,7 @@ from pathlib import Path
 from packaging.requirements import Requirement
 
 from booktools import ROOT
-from ot_action._code_cache import cache_folders
+from ot_action._core.compilation import cache_folders
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 

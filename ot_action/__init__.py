@@ -1,13 +1,13 @@
 """Optimal transport along curved data: the cost of a move is its least action."""
 
-from ot_action._warnings import ConvergenceWarning, OutlierWarning
+from ot_action._core.progress import ConvergenceWarning, OutlierWarning
 from ot_action.applications.barycenters import Barycenter, barycenter
 from ot_action.applications.clustering import Clustering, cluster, distance_matrix
-from ot_action.applications.courses.call import time_course
-from ot_action.applications.courses.result import TimeCourse
-from ot_action.applications.fitting import fit_geometry
 from ot_action.applications.loading import load
-from ot_action.applications.table import Table
+from ot_action.courses.call import time_course
+from ot_action.courses.fitting import fit_geometry
+from ot_action.courses.result import TimeCourse
+from ot_action.courses.scores import Table
 from ot_action.densities.custom import Density
 from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.mixture import Gaussian, GaussianMixture
@@ -21,7 +21,7 @@ from ot_action.paper.penalized import PenalizedTransport, penalized_transport
 from ot_action.transports.exact import transport
 from ot_action.transports.result import Transport
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Barycenter",

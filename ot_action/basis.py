@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, frozen
-from ot_action._inputs.containers import as_floats
-from ot_action._inputs.options import as_count
+from ot_action._core.arrays import Array, frozen
+from ot_action._inputs.values import as_count, as_floats
 
 __all__ = ["chebyshev_basis", "gauss_legendre"]
 

@@ -56,5 +56,5 @@ def dask_cluster(folder, **sizes):
 
 def always_screen(monkeypatch):
     """Screen even a problem so small that all its pairs would be solved."""
-    for name in ("FEW_PAIRS", "FEW_QUICK_PAIRS"):
-        monkeypatch.setattr(f"ot_action.transports._planner.{name}", 1)
+    for name in ("few_pairs", "few_quick_pairs"):
+        monkeypatch.setattr(f"ot_action.transports._planner.Planner.{name}", 1)

@@ -16,14 +16,14 @@ pytestmark = pytest.mark.slow
 
 PROBE = """
 from ot_action._callee import factor
-from ot_action._compiled import compiled
+from ot_action._core.compilation import compiled
 
 @compiled
 def scaled(x):
     return factor() * x
 """
 CALLEE = """
-from ot_action._compiled import subroutine
+from ot_action._core.compilation import subroutine
 
 @subroutine
 def factor():
@@ -36,7 +36,7 @@ print(*map(scaled, {}), "compiled" if scaled.stats.cache_misses else "cached")
 RING = "from ot_action.densities.ring import Ring\n"
 WITHIN = """
 import psutil
-from ot_action._parallel import working
+from ot_action._core.workers import working
 from ot_action._probe import scaled
 with working(0, n_jobs={}):
     scaled(1)
@@ -149,7 +149,7 @@ def test_a_damaged_entry_is_compiled_again(installed):
 
 def test_processes_that_save_different_signatures_at_one_moment_keep_them_apart(installed):
     hold_before_saving = """
-from ot_action._code_cache import CodeCache
+from ot_action._core.compilation import CodeCache
 save = CodeCache.save_overload
 def held(*arguments):
     print(flush=True), input()

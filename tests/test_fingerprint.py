@@ -9,14 +9,14 @@ from types import ModuleType
 import numba
 import pytest
 
-from ot_action._fingerprint import fingerprint
+from ot_action._core.compilation import fingerprint
 
 pytestmark = pytest.mark.minimum
 
 OTHER_FILE = """
 import enum, typing
 import numpy as np
-from ot_action._compiled import compiled, compiled_sums, subroutine
+from ot_action._core.compilation import compiled, compiled_sums, subroutine
 
 SCALE, SHIFT, UNUSED = 2.0, 1, 7
 TABLE = np.arange(5000.0)
@@ -92,7 +92,7 @@ def test_a_signature_holds_the_order_of_a_named_tuples_fields():
 def test_every_compiled_function_has_the_same_fingerprint_in_another_process():
     code = """
 import gc, ot_action
-from ot_action._code_cache import CodeCache, fingerprint
+from ot_action._core.compilation import CodeCache, fingerprint
 for cache in [thing for thing in gc.get_objects() if isinstance(thing, CodeCache)]:
     print(cache._name, fingerprint(cache._source))
 """

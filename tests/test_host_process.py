@@ -22,9 +22,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ot_action as ota
-from ot_action._parallel import _blas, run, working
+from ot_action._core.workers import _blas, run, working
 from ot_action.geodesics import solver
-from ot_action.geodesics.routing._graph import Graph
+from ot_action.geodesics.routing._roadmap import Roadmap
 
 RNG = np.random.default_rng(0)
 CLOUDS = [ring_cloud(angle, 6, RNG, 0.05) for angle in (0, 0.5, 1)]
@@ -53,7 +53,7 @@ CALLS = {
 
 @pytest.fixture(autouse=True)
 def share_even_a_few_pairs(monkeypatch):
-    monkeypatch.setattr(solver, "WORTH_SHARING", 1)
+    monkeypatch.setattr(solver.Solver, "worth_sharing", 1)
 
 
 @pytest.fixture
@@ -133,8 +133,10 @@ def test_one_job_holds_blas_to_one_thread(name):
 @pytest.mark.parametrize("n_jobs", [1, 2])
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 def test_blas_comes_back_after_an_error_whose_traceback_is_kept(error, n_jobs, monkeypatch):
+    solve = solver.Solver._solve
+
     def stop_half_way(self, i, j, keep_paths):
-        results = self._run(i, j, keep_paths)
+        results = solve(self, i, j, keep_paths)
         next(results)
         assert blas_threads() == {1}
         raise error
@@ -163,7 +165,7 @@ def test_workers_hold_a_limit_that_belongs_to_each_thread(monkeypatch):
             self.num_threads = 2
 
     library = Library()
-    monkeypatch.setattr("ot_action._parallel._blas", lambda: library)
+    monkeypatch.setattr("ot_action._core.workers._blas", lambda: library)
     with working(0, 2):
         assert set(run([lambda: library.num_threads] * 4, 2)) == {1}
     assert library.num_threads == 2
@@ -244,9 +246,9 @@ GEOMETRIES = {
 @pytest.mark.parametrize("make", GEOMETRIES.values(), ids=GEOMETRIES)
 def test_a_dropped_geometry_is_freed_without_the_collector(make, monkeypatch):
     always_screen(monkeypatch)
-    graphs, build = [], Graph.__init__
+    graphs, build = [], Roadmap.__init__
     monkeypatch.setattr(
-        Graph, "__init__", lambda g, *rest: graphs.append(weakref.ref(g)) or build(g, *rest)
+        Roadmap, "__init__", lambda g, *rest: graphs.append(weakref.ref(g)) or build(g, *rest)
     )
     try:
         for _ in range(2):  # the first call compiles, which may keep its arguments

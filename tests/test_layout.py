@@ -1,6 +1,7 @@
 """Imports run one way, and reach a stage only through its interface."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -14,10 +15,11 @@ LAYERS = [
     "geodesics",
     "transports",
     "paper",
+    "courses",
     "applications",
     "plotting",
 ]
-STAGES = ["geodesics.routing", "geodesics.refining", "transports.screening", "paper.penalized"]
+STAGES = ["geodesics.routing", "geodesics.refining", "transports.screening"]
 
 
 def imports():
@@ -40,6 +42,13 @@ def layer(name):
 def test_no_folder_imports_a_later_one():
     assert IMPORTS
     assert [pair for pair in IMPORTS if layer(pair[0]) < layer(pair[1])] == []
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    uses = {}
+    for importer, imported in IMPORTS:
+        uses.setdefault(importer.removesuffix(".__init__"), set()).add(imported)
+    assert len(list(TopologicalSorter(uses).static_order())) >= len(uses)
 
 
 @pytest.mark.parametrize("stage", STAGES)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from ot_action._nearest import Nearest
+from ot_action._core.arrays import Nearest
 
 pytestmark = pytest.mark.minimum
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ot_action as ota
-from ot_action._parallel import count_workers, run
+from ot_action._core.workers import count_workers, run
 
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 40, RNG), ring_cloud(2, 40, RNG)
@@ -120,7 +120,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_the_solve():
 def test_ctrl_c_does_not_wait_for_a_task_that_never_ends():
     code = """
 import signal, threading
-from ot_action._parallel import run
+from ot_action._core.workers import run
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def stuck():
     print(flush=True)

@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from ot_action import _progress
-from ot_action._parallel import working
-from ot_action._progress import announce, progress
+from ot_action._core import progress as _progress
+from ot_action._core.progress import announce, progress
+from ot_action._core.workers import advance, interruptibly, working
 
 pytestmark = pytest.mark.minimum
 
@@ -28,9 +28,9 @@ def test_ctrl_c_while_the_bar_is_drawn_leaves_its_lock_free(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Interrupted())
     monkeypatch.setattr(_progress, "DELAY", 0)
     monkeypatch.setattr(_progress, "INTERVAL", 0)
-    with pytest.raises(KeyboardInterrupt), progress(7) as advance:
+    with pytest.raises(KeyboardInterrupt), progress(7):
         advance(1)
-    other = threading.Thread(target=advance, args=[0], daemon=True)
+    other = threading.Thread(target=lambda: _progress._bar()(disable=False).close(), daemon=True)
     other.start()
     other.join(30)
     assert not other.is_alive()
@@ -63,8 +63,8 @@ def test_the_bar_names_a_phase_that_counts_nothing_and_leaves_no_thread(monkeypa
 
     with progress(None), working(0, 2):
         announce("planning")
-        wait_for("planning")
-        with progress(7) as advance:
+        interruptibly(lambda: wait_for("planning"))
+        with progress(7):
             advance(3)
-            wait_for("3/7")
+            interruptibly(lambda: wait_for("3/7"))
     assert set(threading.enumerate()) <= threads

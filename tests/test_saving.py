@@ -153,7 +153,7 @@ def test_paths_that_format_1_listed_out_of_order_are_put_back(file, monkeypatch)
     i, j = result.plan.tocoo().coords
     backwards = np.lexsort((-j, i))
     with monkeypatch.context() as patch:
-        patch.setattr("ot_action._archive.VERSION", 1)
+        patch.setattr("ot_action._core.archive.VERSION", 1)
         patch.setitem(result._solved, "paths", ota.geodesic(RING, X[i], Y[j[backwards]]))
         result.save(file)
     assert np.allclose(ota.load(file).paths.cost, result.paths.cost)
@@ -188,7 +188,7 @@ def test_a_fitted_course_of_an_older_format_is_not_smoothed(file, monkeypatch):
     course = ota.time_course(points, np.arange(3).repeat(12))
     assert not np.allclose(course.at(0.5)[0], course.at(0.5, smooth=False)[0], atol=1e-3)
     with monkeypatch.context() as patch:
-        patch.setattr("ot_action._archive.VERSION", 2)
+        patch.setattr("ot_action._core.archive.VERSION", 2)
         course.save(file)
     for _ in range(2):  # and it stays so when it is saved again
         loaded = ota.load(file)

@@ -1,1 +1,1 @@
-"""From data to answers: fitting a geometry, and joining, grouping and averaging clouds."""
+"""What is built on transport: `clustering` and `barycenters` of clouds, and `loading` results."""

@@ -7,21 +7,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, fair_order
-from ot_action._inputs.options import Default, as_tolerance, iteration_limit
+from ot_action._core.arrays import Array, Indices, Mask, fair_order, stack, totals
+from ot_action._core.progress import warn
+from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import as_masses, listed
-from ot_action._parallel import keeps_to_n_jobs
-from ot_action._warnings import warn
-from ot_action.applications._moving import Ties, move
+from ot_action._inputs.values import Default, as_tolerance, iteration_limit
 from ot_action.geodesics.pairs import as_endpoints
-from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
+from ot_action.geodesics.solver import Solver
+from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
-from ot_action.transports._quiet import Quiet
+from ot_action.transports.exact import Quiet
 
 MAX_ITER = Default(100)
 # A large transport cannot vouch for less, and with more the gradients would be too poor to follow.
 TIGHTEST_SOLVE, LOOSEST_SOLVE = 1e-9, 1e-3
 SAME_PLACE = 1e-4  # relative gap in cost under which two orders tie
+
+MOVES = 25  # trial steps between two transports; by then the plans are out of date
+WORTHWHILE = 0.1  # of the least relative gain of an iteration, which one step must promise
+TRUST = 20.0  # the most that the metric may grow over one step
+HALVINGS = 50  # of a step, after which it is lost to rounding
+EXPECTED = 1e2  # a curvature further than this factor from the model's says nothing of the valley
+BOLDER = 4  # factor on the next step, along a slope that does not flatten
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,11 +59,17 @@ class Barycenter:
         )
 
 
-class _Part(NamedTuple):
-    """A cloud and its weight, which is positive."""
+class Ties(NamedTuple):
+    """The entries of all the plans: point `owner` sends `mass` to `target`."""
 
-    cloud: Array
-    share: float
+    owner: Indices
+    target: Array
+    mass: Array
+    cost: float
+    converged: bool
+
+
+_Part = tuple[Array, float]  # a cloud and its weight, which is positive
 
 
 @keeps_to_n_jobs
@@ -126,7 +139,7 @@ def barycenter(
     # Trouble on the way matters only if it lasts to the end.
     quiet = Quiet(L, min(max(tol, TIGHTEST_SOLVE), LOOSEST_SOLVE), n_jobs)
     used = np.flatnonzero(shares)
-    parts = [_Part(given[k], shares[k]) for k in used]
+    parts = [(given[k], shares[k]) for k in used]
     warn_of_stray_endpoints(L, **{f"clouds[{k}]": given[k] - L._origin for k in used})
 
     if points is None:
@@ -134,7 +147,7 @@ def barycenter(
     ties, settled = _tie(quiet, points, parts), False
     history = [ties.cost]
     while not settled and len(history) <= max_iter:
-        moved = move(L, points, ties, tol, quiet.tol, n_jobs)
+        moved = _move(quiet, points, ties, tol)
         renewed = _tie(quiet, moved, parts)
         settled = ties.cost - renewed.cost <= tol * abs(ties.cost)
         if renewed.cost < ties.cost:
@@ -156,8 +169,8 @@ def barycenter(
 def _best_order(quiet: Quiet, parts: list[_Part]) -> list[_Part]:
     """Round a hole the order picks the local minimum, so rehearse with one point per cloud."""
     if len(parts) < 3:
-        return sorted(parts, key=lambda part: -len(part.cloud))
-    clouds, shares = [part.cloud for part in parts], np.array([part.share for part in parts])
+        return sorted(parts, key=lambda part: -len(part[0]))
+    clouds, shares = [cloud for cloud, _ in parts], np.array([share for _, share in parts])
     centres = np.array([X[np.linalg.norm(X - X.mean(axis=0), axis=1).argmin()] for X in clouds])
     # One order for each first cloud, which visits the others from near to far.
     orders = np.argsort(quiet.cost_matrix(centres, centres), axis=1, kind="stable")
@@ -174,7 +187,7 @@ def _best_order(quiet: Quiet, parts: list[_Part]) -> list[_Part]:
 
 def _running_mean(quiet: Quiet, parts: list[_Part]) -> Array:
     (first, so_far), *others = parts
-    copies = np.resize(fair_order(first), max(len(part.cloud) for part in parts) - len(first))
+    copies = np.resize(fair_order(first), max(len(cloud) for cloud, _ in parts) - len(first))
     points = np.vstack([first, first[copies]])
     for cloud, share in others:
         so_far += share
@@ -190,5 +203,78 @@ def _tie(quiet: Quiet, points: Array, parts: list[_Part]) -> Ties:
         plan = result.plan.tocoo()
         entries.append((plan.row.astype(np.int64), cloud[plan.col], share * plan.data))
         cost, converged = cost + share * result.cost, converged and result.converged
-    owner, target, mass = map(np.concatenate, zip(*entries, strict=True))
+    owner, target, mass = stack(entries)
     return Ties(owner, target, mass, float(cost), converged)
+
+
+def _move(quiet: Quiet, points: Array, ties: Ties, least_gain: float) -> Array:
+    """Downhill. With the plans fixed the points are independent: each runs its own BFGS."""
+    n, (L, tol, n_jobs, _) = len(points), quiet
+
+    def evaluate(at: Array, rows: Indices) -> tuple[Array, Array]:
+        used = np.flatnonzero(np.isin(ties.owner, rows))
+        solver = Solver(L, at - L._origin, ties.target - L._origin, tol, n_jobs)
+        paths = solver.geodesics(slots := np.searchsorted(rows, ties.owner[used]), used)
+        terms = n * ties.mass[used, None] * np.column_stack([paths.cost, paths.grad_x])
+        return (sums := totals(slots, terms, len(at)))[:, 0], sums[:, 1:]
+
+    points, rows, fraction = points.copy(), np.arange(n), np.ones(n)
+    value, slope = evaluate(points, rows)
+    reach = np.zeros(n)  # the distance to each point's farthest target
+    np.maximum.at(reach, ties.owner, np.linalg.norm(ties.target - points[ties.owner], axis=1))
+    hessian, enough = _inertia(L, points, reach), WORTHWHILE * least_gain * np.abs(value).mean()
+    for _ in range(MOVES):
+        step = -fraction[:, None] * np.linalg.solve(hessian, slope[..., None])[..., 0]
+        rows = np.flatnonzero(-np.einsum("na,na->n", step, slope) > enough)
+        if len(rows) == 0:
+            break
+        step = _shorten(L, points[rows], step[rows], reach[rows])
+        new_value, new_slope = evaluate(points[rows] + step, rows)
+        better = (new_value < value[rows]) & np.isfinite(new_slope).all(axis=1)
+        hessian[rows] = _bfgs(hessian[rows], step, new_slope - slope[rows], better)
+        fraction[rows] = np.where(better, 1, fraction[rows] / 2)
+        rows = rows[better]
+        points[rows] += step[better]
+        value[rows], slope[rows] = new_value[better], new_slope[better]
+    return points
+
+
+def _inertia(L: BaseLagrangian, points: Array, reach: Array) -> Array:
+    """The change of momentum with velocity. In flat space it is the cost's exact Hessian."""
+    axes = np.eye(L.dim)
+    speed = np.where(reach > 0, reach / 2, 1.0)[:, None, None]
+    with np.errstate(all="ignore"):
+        ahead, behind = (L.gradient(sign * speed * axes, points[:, None])[0] for sign in (1, -1))
+        secant = (ahead - behind) / (2 * speed)
+    if isinstance(L, QuadraticLagrangian):
+        return secant
+    # Convexity vouches only for the diagonal, and only where L is defined at that speed.
+    return np.where(secant > 0, secant, 1.0) * axes
+
+
+def _shorten(L: BaseLagrangian, points: Array, step: Array, reach: Array) -> Array:
+    """Cut steps that overshoot every target, leave L's domain or plunge into empty space."""
+    length = np.linalg.norm(step, axis=1)
+    step = step * np.where(reach > 0, np.minimum(reach / length, 1), 1)[:, None]
+    has_metric = isinstance(L, QuadraticLagrangian)
+    v = step / np.linalg.norm(step, axis=1, keepdims=True) if has_metric else 0 * step
+    with np.errstate(all="ignore"):
+        limit = TRUST * L(v, points) if has_metric else np.inf
+        for _ in range(HALVINGS):
+            safe = L(v, points + step) < limit
+            if safe.all():
+                break
+            step[~safe] /= 2
+    return step
+
+
+def _bfgs(hessian: Array, step: Array, change: Array, better: Mask) -> Array:
+    def outer_over(vector: Array) -> Array:
+        return vector[:, :, None] * (vector / (vector * step).sum(axis=1, keepdims=True))[:, None]
+
+    with np.errstate(all="ignore"):
+        pushed = np.einsum("nab,nb->na", hessian, step)
+        updated = hessian + outer_over(change) - outer_over(pushed)
+        ratio = (change * step).sum(axis=1) / (pushed * step).sum(axis=1)
+    bolder = hessian / np.where(better & (ratio <= 1 / EXPECTED), BOLDER, 1)[:, None, None]
+    return np.where(((ratio > 1 / EXPECTED) & (ratio < EXPECTED))[:, None, None], updated, bolder)

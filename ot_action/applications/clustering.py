@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, Indices
-from ot_action._inputs.options import as_count, as_tolerance, check_choice
+from ot_action._core.arrays import Array, Indices
+from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import listed
-from ot_action._parallel import keeps_to_n_jobs
+from ot_action._inputs.values import as_count, as_tolerance, check_choice
 from ot_action.geodesics.pairs import as_endpoints
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 from ot_action.paper.penalized import penalized_transport

@@ -1,4 +1,6 @@
-"""A sum of unit Gaussians in the plane, as one polynomial for each cell of a lattice.
+"""A sum of unit Gaussians, term by term or, in the plane, as one polynomial for each lattice cell.
+
+Either way, the blocks of centres that are too far off to matter are skipped.
 
 About a cell's centre, the sum at the offset s is exp(level + m.s - |s|^2 / 2) E[exp(s.z)], where z
 has mean zero. The cell holds the Taylor coefficients of the expectation, then a row that begins
@@ -7,24 +9,148 @@ bounds the relative error. If that bound is too large, the level is NaN and the 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, Mask
-from ot_action._compiled import compiled_sums, subroutine
-from ot_action._shared_work import SharedWork
-from ot_action.densities._blocks import NEGLIGIBLE, Blocks, gather, small_exp
+from ot_action._core.arrays import Array, Indices, Mask, norm
+from ot_action._core.compilation import compiled_sums, subroutine
+from ot_action._core.workers import SharedWork
 from ot_action.densities.base import LogJet
+
+BLOCK = 64  # centres: enough to fill vector loops, few enough for a tight box
+NEGLIGIBLE = 40.0  # nats under the largest term, where 100,000 terms add less than 1e-12
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13)])
 
 TERMS = 16  # powers of each coordinate: a whole number of vector registers
 CELL = 0.75  # side, in bandwidths, at which that many terms suffice wherever there are samples
 CELL_ERROR = 1e-12  # relative: under the tightest tolerance that is of use
 MARGIN = 8.0  # bandwidths round the samples; paths seldom go further out
-MAX_CELLS = 100_000  # about 200 MB if all were visited
-CELLS_AT_ONCE = 128  # few enough that threads share the work, and Ctrl-C is heard
 BATCH = 128  # terms whose powers stay in the processor's first cache
 FILLED, UNCOVERED = -1, -2  # what `_evaluate` reports in place of a cell that it waits for
 _LAST_FACTORIAL = float(math.factorial(TERMS))
+
+
+class Blocks(NamedTuple):
+    centres: Array  # (d, k), block after block
+    log_weights: Array  # (k,)
+    low: Array  # (d, blocks), corners of each block's box
+    high: Array
+    heaviest: Array  # (blocks,), the largest log weight in each
+
+
+def as_blocks(centres: Array, log_weights: Array) -> Blocks:
+    order = np.concatenate(leaves(centres, BLOCK))
+    rows, starts = np.ascontiguousarray(centres[order].T), np.arange(0, len(order), BLOCK)
+    low, high = (extreme.reduceat(rows, starts, axis=1) for extreme in (np.minimum, np.maximum))
+    heaviest = np.maximum.reduceat(log_weights[order], starts)
+    return Blocks(rows, log_weights[order], low, high, heaviest)
+
+
+def leaves(points: Array, size: int, radius: float = np.inf) -> list[Indices]:
+    """Of a k-d tree, in order. Each has `size` rows, but for the last and those cut to `radius`."""
+    found, waiting = list[Indices](), [np.arange(len(points))]
+    while waiting:
+        some = points.take(rows := waiting.pop(), axis=0)
+        low, high = some.min(axis=0), some.max(axis=0)
+        along = (local := some - (low + high) / 2)[:, (high - low).argmax()]
+        if len(rows) > size:
+            half = size * math.ceil(len(rows) / (2 * size))
+            widest = some[:, some.var(axis=0).argmax()]
+            waiting += np.split(rows[np.argpartition(widest, half)], [half])[::-1]
+        elif norm(local).max() > radius and 0 < (along > 0).sum() < len(rows):
+            waiting += [rows[along > 0], rows[along <= 0]]
+        else:
+            found.append(rows)
+    return found
+
+
+@subroutine
+def small_exp(x: float) -> float:
+    """exp(x) on [-NEGLIGIBLE, 0] to 1e-14, and 0 below. Unlike the C library's, it vectorises.
+
+    Above, it keeps eight digits up to x = 40.
+    """
+    # Twelve terms of the series suffice for a 64th of the centred argument.
+    y, total = (x + NEGLIGIBLE / 2) / 64, 0.0
+    for k in range(12, -1, -1):
+        total = total * y + _EXP_SERIES[k]
+    return total**64 * np.exp(-NEGLIGIBLE / 2) if x > -NEGLIGIBLE else 0.0
+
+
+@subroutine
+def gather(
+    blocks: Blocks, point: Array, radius: float, bound: Array, offset: Array, exponent: Array
+) -> tuple[int, float]:
+    """List the terms that matter within `radius` of `point`; return their count and top exponent.
+
+    Writes `offset` (d, k), from the point to each term's centre, and `exponent` (k,).
+    `bound` (blocks,) is scratch, for the most that a term of each block can be.
+    """
+    centres, log_weights, low, high, heaviest = blocks
+    dim, size = centres.shape
+    # Bound each block by the nearest point of its box.
+    for a in range(dim):
+        x = point[a]
+        for b in range(len(bound)):
+            gap = max(low[a, b] - x, x - high[a, b], 0.0)
+            bound[b] = (bound[b] if a else 0.0) + gap * gap
+    nearest = 0
+    for b in range(len(bound)):
+        bound[b] = heaviest[b] - max(np.sqrt(bound[b]) - radius, 0.0) ** 2 / 2
+        nearest = b if bound[b] > bound[nearest] else nearest
+
+    # The likeliest block goes first, so that its best term rules most others out.
+    count, top, floor = 0, -np.inf, -np.inf
+    for visit in range(len(bound)):
+        b = nearest if visit == 0 else visit - (visit <= nearest)
+        if bound[b] < floor - NEGLIGIBLE:
+            continue
+        start, n = b * BLOCK, min(BLOCK, size - b * BLOCK)
+        terms, weights = exponent[count:], log_weights[start:]
+        for a in range(dim):
+            along, into, x = centres[a, start:], offset[a, count:], point[a]
+            for j in range(n):
+                into[j] = along[j] - x
+                terms[j] = (terms[j] if a else weights[j]) - into[j] * into[j] / 2
+        higher = 0
+        for j in range(n):  # this loop vectorises, and the next is seldom needed
+            higher += terms[j] > top
+        for j in range(n if higher else 0):
+            if terms[j] > top:  # what it is worth at the far side of the radius
+                top, distance = terms[j], np.sqrt(2 * abs(weights[j] - terms[j]))
+                floor = max(floor, weights[j] - (distance + radius) ** 2 / 2)
+        count += n
+    return count, top
+
+
+@compiled_sums
+def sum_terms(
+    blocks: Blocks, points: Array, rows: Indices, value: Array, slope: Array, curvature: Array
+) -> None:
+    """Write these `rows` of the log sum (n,), its gradient (n or 0, d) and Hessian (n or 0)."""
+    dim, size = blocks.centres.shape
+    bound, offset = np.empty(len(blocks.heaviest)), np.empty((dim, size))
+    weight, moment = np.empty(size), np.empty(size)
+    for i in rows:
+        count, top = gather(blocks, points[i], 0.0, bound, offset, weight)
+        total = 0.0
+        for j in range(count):
+            weight[j] = small_exp(weight[j] - top)
+            total += weight[j]
+        value[i] = top + np.log(total)
+        for a in range(dim if len(slope) else 0):
+            mean = 0.0
+            for j in range(count):
+                moment[j] = weight[j] * offset[a, j]
+                mean += moment[j]
+            slope[i, a] = mean / total
+            for b in range(a + 1 if len(curvature) else 0):
+                second = 0.0
+                for j in range(count):
+                    second += moment[j] * offset[b, j]
+                spread = second / total - slope[i, a] * slope[i, b]
+                curvature[i, a, b] = curvature[i, b, a] = spread - (a == b)
 
 
 def lattice_shape(centres: Array) -> Array:
@@ -34,24 +160,25 @@ def lattice_shape(centres: Array) -> Array:
 class Cells:
     """Each cell is expanded on its first visit."""
 
+    cells_at_once = 128  # few enough that threads share the work, and Ctrl-C is heard
+
     def __init__(self, centres: Array, blocks: Blocks) -> None:
         self._blocks, self._corner = blocks, centres.min(axis=0) - MARGIN
         rows, self._columns = map(int, lattice_shape(centres))
-        self._table = np.zeros((rows * self._columns, TERMS + 1, TERMS))
-        self._expanded = SharedWork(len(self._table))
+        self._cells = SharedWork(rows * self._columns, (float, (TERMS + 1, TERMS)))
 
     def fill(self, points: Array, jet: LogJet) -> Indices:
         """Write `jet` at the points that the cells cover, and return the rows of the others."""
         waiting, rows = np.empty(len(points), dtype=np.int64), np.arange(len(points))
-        lattice = self._corner, self._columns, self._table
-        while _evaluate(*lattice, self._expanded.done(), points, rows, *jet, waiting):
+        lattice = self._corner, self._columns, self._cells.tables[0]
+        while _evaluate(*lattice, self._cells.done(), points, rows, *jet, waiting):
             rows = np.flatnonzero(waiting >= 0)
-            self._expanded.ensure(waiting[rows], self._expand, CELLS_AT_ONCE)
+            self._cells.ensure(waiting[rows], self._expand, self.cells_at_once)
         return np.flatnonzero(waiting == UNCOVERED)
 
     def _expand(self, cells: Indices) -> None:
         centres = self._corner + (np.column_stack(np.divmod(cells, self._columns)) + 0.5) * CELL
-        _expand(self._blocks, centres, cells, self._table)
+        _expand(self._blocks, centres, cells, self._cells.tables[0])
 
 
 @compiled_sums
@@ -162,6 +289,7 @@ def _evaluate(
         if len(slope):
             fx, fy = fx / f, fy / f
             slope[i, 0], slope[i, 1] = mx - x + fx, my - y + fy
+        if len(curvature):
             curvature[i, 0, 0], curvature[i, 1, 1] = fxx / f - fx * fx - 1, fyy / f - fy * fy - 1
             curvature[i, 0, 1] = curvature[i, 1, 0] = fxy / f - fx * fy
     return any_waits

@@ -4,25 +4,22 @@ The first product gives the exponents, as x . c - |c|^2 / 2. That would cancel f
 so each block of centres is its own origin. The second product gives the moments of the centres.
 """
 
-import math
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-from ot_action._arrays import Array, Indices, offsets
-from ot_action._compiled import compiled, subroutine, widest_vectors
+from ot_action._core.arrays import Array, Indices, in_batches, offsets, take
+from ot_action._core.compilation import compiled, subroutine, widest_vectors
+from ot_action.densities._cells import Blocks, Cells, as_blocks, lattice_shape, leaves, sum_terms
 from ot_action.densities.base import LogJet
 
 Floats = NDArray[np.floating[Any]]
 
 BLOCK = 256  # centres: enough for a quick product, few enough for a tight box
-FEWEST = 16  # in the average block; with fewer, the products are all overhead
-RADIUS = 16.0  # of a block; single precision holds exponents up to its square to 1e-5
 POINTS, LANES = 64, 16  # in one product: at most, so that it stays in cache, and a multiple of
-POINTS_AT_ONCE, TERMS_AT_ONCE = 2048, 50_000_000  # bound the memory, and the wait for Ctrl-C
-MAX_CURVED_DIM = 8  # the curvature takes d^2 / 2 more numbers for each centre
 SQUARINGS = 4  # of a polynomial, to make the exponential; unlike the C library's, that vectorises
 
 
@@ -56,6 +53,10 @@ class Boxes(NamedTuple):
 class Products:
     """Sums over the centres of some `blocks`. It gives the curvature only if it `is_curved`."""
 
+    entries_each = 1000  # of a point, beside those of its terms
+
+    max_curved_dim = 8  # the curvature takes d^2 / 2 more numbers for each centre
+
     def __init__(
         self, centres: Array, log_weights: Array, blocks: list[Indices], precision: Precision
     ) -> None:
@@ -70,7 +71,7 @@ class Products:
         self._boxes = Boxes(first, (low + high) / 2, (high - low) / 2, log_mass, leader)
 
         kind, one = type(precision.lowest), np.ones((len(local), 1))
-        self._precision, self.is_curved = precision, local.shape[1] <= MAX_CURVED_DIM
+        self._precision, self.is_curved = precision, local.shape[1] <= self.max_curved_dim
         self._exponents = np.column_stack([local, own - log_mass.repeat(sizes)]).astype(kind)
         self._moments = [one.astype(kind), np.hstack([one, local]).astype(kind)]
         if self.is_curved:
@@ -81,42 +82,19 @@ class Products:
     def fill(self, points: Array, jet: LogJet) -> None:
         value, slope, curvature = jet
         moments, dim = self._moments[bool(len(slope)) + bool(len(curvature))], points.shape[1]
-        step = LANES * math.ceil(min(POINTS_AT_ONCE, TERMS_AT_ONCE / len(moments)) / LANES)
-        for rows in (slice(top, top + step) for top in range(0, len(points), step)):
-            # A path lists each joint twice.
-            is_new = np.append(True, (points[rows][1:] != points[rows][:-1]).any(axis=1))
-            some, which = np.ascontiguousarray(points[rows][is_new]), is_new.cumsum() - 1
-            found = _sum_blocks(self._boxes, self._exponents, moments, self._precision, some)
-            top, sums = (part[which] for part in found)
-            with np.errstate(all="ignore"):
-                value[rows] = top + np.log(sums[:, 0])
-                means = sums[:, 1:] / sums[:, :1]
-                if len(slope):
-                    slope[rows] = means[:, :dim]
-                if len(curvature):
-                    a, b = np.tril_indices(dim)
-                    spread = means[:, dim:] - means[:, a] * means[:, b] - (a == b)
-                    curvature[rows, a, b] = curvature[rows, b, a] = spread
-
-
-def split(centres: Array) -> list[Indices]:
-    """The leaves of a k-d tree, within `RADIUS` of their middles; none if they are too many."""
-    leaves, waiting = list[Indices](), [np.arange(len(centres))]
-    while waiting:
-        if FEWEST * (len(leaves) + len(waiting)) >= len(centres):
-            return []
-        some = centres[rows := waiting.pop()]
-        if len(rows) > BLOCK:
-            half = BLOCK * math.ceil(len(rows) / (2 * BLOCK))
-            waiting += np.split(rows[np.argpartition(some[:, some.var(0).argmax()], half)], [half])
-            continue
-        local = some - (some.min(axis=0) + some.max(axis=0)) / 2
-        beyond = local[:, np.ptp(some, axis=0).argmax()] > 0
-        if (local**2).sum(axis=1).max() > RADIUS**2 and 0 < beyond.sum() < len(rows):
-            waiting += [rows[beyond], rows[~beyond]]
-        else:
-            leaves.append(rows)
-    return leaves
+        # A path lists each joint twice.
+        is_new = np.append(True, (points[1:] != points[:-1]).any(axis=1))[: len(points)]
+        add_up = partial(_sum_blocks, self._boxes, self._exponents, moments, self._precision)
+        found = in_batches(add_up, self.entries_each + len(moments) / LANES, points[is_new])
+        top, sums = take(found, is_new.cumsum() - 1)
+        with np.errstate(all="ignore"):
+            value[:], means = top + np.log(sums[:, 0]), sums[:, 1:] / sums[:, :1]
+            if len(slope):
+                slope[:] = means[:, :dim]
+            if len(curvature):
+                a, b = np.tril_indices(dim)
+                spread = means[:, dim:] - means[:, a] * means[:, b] - (a == b)
+                curvature[:, a, b] = curvature[:, b, a] = spread
 
 
 @compiled
@@ -218,3 +196,42 @@ def _add(x: Array, totals: Floats, k: int, peak: float, top: float, sums: Array,
             sums[i, f] += share * (totals[f, k] - x[k, a] * totals[1 + b, k] - x[k, b] * pull)
             f += 1
     return top
+
+
+class KernelSum:
+    """By cells in the plane, by matrix products beyond it, and term by term where those leave off.
+
+    It is accurate to a relative 1e-12, unless the products are of a lower `precision`.
+    """
+
+    few = 16  # centres, which are summed term by term about as quickly as by a cell or a block
+    max_cells = 100_000  # about 200 MB if all were visited
+    radius = 16.0  # of a block; single precision holds exponents up to its square to 1e-5
+
+    def __init__(self, centres: Array, log_weights: Array, precision: Precision = DOUBLE) -> None:
+        self._centres, self._log_weights, self._precision = centres, log_weights, precision
+        size, dim = centres.shape
+        tabulated = dim == 2 and size > self.few and lattice_shape(centres).prod() <= self.max_cells
+        self._cells = Cells(centres, self._blocks) if tabulated else None
+        groups = leaves(centres, BLOCK, self.radius) if dim > 2 else []
+        are_full = 0 < self.few * len(groups) < size
+        self._products = Products(centres, log_weights, groups, precision) if are_full else None
+        self.terms = 1 if tabulated else size
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Array, Precision]]:
+        return KernelSum, (self._centres, self._log_weights, self._precision)  # the rest is a cache
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return as_blocks(self._centres, self._log_weights)
+
+    def in_precision(self, precision: Precision) -> "KernelSum":
+        return KernelSum(self._centres, self._log_weights, precision) if self._products else self
+
+    def fill(self, points: Array, jet: LogJet) -> None:
+        if self._products and (self._products.is_curved or len(jet[2]) == 0):
+            self._products.fill(points, jet)
+            return
+        rest = self._cells.fill(points, jet) if self._cells else np.arange(len(points))
+        if len(rest):
+            sum_terms(self._blocks, points, rest, *jet)

@@ -1,17 +1,16 @@
 """What every density offers its users and the solver."""
 
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, fair_order
-from ot_action._inputs.containers import Columns
+from ot_action._core.arrays import Array, fair_order
 from ot_action._inputs.points import as_locations, as_points
+from ot_action._inputs.values import Columns
 
 Seed = np.random.Generator | int | None
-LogJet = tuple[Array, Array, Array]  # log density, its gradient and its Hessian
+LogJet = tuple[Array, Array, Array]  # log density, gradient and Hessian; no rows if not asked for
 
 SINGLE_ERROR = 5e-5  # in a log density; the usual is under a tenth of it
 
@@ -33,7 +32,7 @@ def guide_skeleton(guide: ArrayLike | None, dim: int) -> Skeleton | None:
     return Skeleton(points[fair_order(points)])
 
 
-class BaseDensity(ABC):
+class BaseDensity:
     """The private methods take rows measured from `_origin`, which keeps their digits."""
 
     dim: int
@@ -52,18 +51,20 @@ class BaseDensity(ABC):
         """Gradient of `log_density`, of the same shape as `w`."""
         points = as_locations(w, "w", self.dim, self._columns, shown=True)
         rows = points.reshape(-1, self.dim) - self._origin
-        return self._sloped(rows, None)[1].reshape(points.shape)
+        return self._jet(rows, 1)[1].reshape(points.shape)
 
-    @abstractmethod
-    def _jet(self, points: Array, scale: Array | None) -> LogJet:
-        """`scale`, of shape (n, 1), is a length over which the density changes little."""
+    def _jet(self, points: Array, order: int, scale: Array | None = None) -> LogJet:
+        """Up to this `order`. `scale` (n, 1) is a length over which the density changes little."""
+        jet = zero_jet(points, order)
+        self._fill(np.ascontiguousarray(points), jet)
+        return jet
 
-    @abstractmethod
-    def _log(self, points: Array) -> Array: ...
+    def _fill(self, points: Array, jet: LogJet) -> None:
+        """Write the parts of `jet` that have rows."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def _sloped(self, points: Array, scale: Array | None) -> tuple[Array, Array]:
-        """The first two parts of `_jet`."""
+    def _log(self, points: Array) -> Array:
+        return self._jet(points, 0)[0]
 
     def _in_single(self) -> "BaseDensity":
         """A twin whose logarithm is off by up to `SINGLE_ERROR`, if that is quicker, or itself."""
@@ -77,28 +78,7 @@ class BaseDensity(ABC):
         return None
 
 
-def empty_jet(points: Array, order: int) -> LogJet:
-    """Room for the derivatives up to this `order`. A compiled function skips those with no rows."""
+def zero_jet(points: Array, order: int) -> LogJet:
+    """Zeros, for the derivatives up to this `order`."""
     n, dim = points.shape
-    return np.empty(n), np.empty((n * (order > 0), dim)), np.empty((n * (order > 1), dim, dim))
-
-
-class CompiledDensity(BaseDensity):
-    """A density whose one compiled function gives the value with or without its derivatives."""
-
-    @abstractmethod
-    def _fill(self, points: Array, jet: LogJet) -> None: ...
-
-    def _up_to(self, order: int, points: Array) -> LogJet:
-        jet = empty_jet(points, order)
-        self._fill(np.ascontiguousarray(points), jet)
-        return jet
-
-    def _jet(self, points: Array, scale: Array | None) -> LogJet:
-        return self._up_to(2, points)
-
-    def _sloped(self, points: Array, scale: Array | None) -> tuple[Array, Array]:
-        return self._up_to(1 if self.dim > 2 else 2, points)[:2]  # cells give both or neither
-
-    def _log(self, points: Array) -> Array:
-        return self._up_to(0, points)[0]
+    return np.zeros(n), np.zeros((n * (order > 0), dim)), np.zeros((n * (order > 1), dim, dim))

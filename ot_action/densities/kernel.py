@@ -1,17 +1,34 @@
-"""A density estimated from samples."""
+"""A density estimated from samples, and its default bandwidth."""
 
 import copy
 import math
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, Mask
-from ot_action._inputs.options import as_number
+from ot_action._core.arrays import (
+    Array,
+    Indices,
+    Nearest,
+    distinct_rows,
+    inner,
+    neighbour_graph,
+    norm,
+    totals,
+)
+from ot_action._core.progress import warn
 from ot_action._inputs.points import as_masses, as_points, check_fill_values
-from ot_action.densities._bandwidth import default_bandwidth
+from ot_action._inputs.values import as_number
 from ot_action.densities.mixture import GaussianMixture
+
+NEIGHBOUR_PROBES = 5000  # samples whose neighbours are searched: plenty for one quantile
+COVERED = 0.9  # share of the samples that must reach their neighbours; the rest may be strays
+REACH = 3  # bandwidths, within which a kernel still counts
+
+
+MATTERS = 2  # ratio of two bandwidths, beyond which a guess between them is worth a warning
 
 
 class KernelDensity(GaussianMixture):
@@ -77,13 +94,149 @@ class KernelDensity(GaussianMixture):
         multiple._set_up(self.means, self._covariances, self.weights)
         return multiple
 
-    def _among(self, kept: Mask) -> "KernelDensity":
-        """The same estimate from some of its samples."""
-        return self._of(self.means[kept], self.weights[kept], self.bandwidth)
-
     def _of(self, points: Array, weights: Array, bandwidth: float) -> "KernelDensity":
         """An estimate with the same columns and total, from checked samples."""
         other, (masses, _) = copy.copy(self), as_masses(weights, "weights", len(points))
         other._bandwidth = bandwidth
         other._set_up(points, bandwidth**2 * np.eye(self.dim)[None], masses)
         return other
+
+
+def default_bandwidth(points: Array, weights: Array) -> float:
+    """That of the rows, or of the places or the track that they stand for if that is wider."""
+    points, masses = distinct_rows(points, weights)
+    if len(points) < 2:
+        raise ValueError("points has one distinct point, which gives no scale; pass a bandwidth.")
+    chosen, other = _guess(points, masses)
+    narrow, wide = sorted([chosen, other])
+    if wide > MATTERS * narrow:
+        warn(
+            f"The default bandwidth, {chosen:.3g}, is a guess: the points lie in tight clumps. If "
+            f"those are clusters, pass bandwidth={narrow:.3g} to KernelDensity. If they are "
+            f"repeated values with jitter, or the stops of a track, pass bandwidth={wide:.3g}.",
+            UserWarning,
+        )
+    return chosen
+
+
+def _guess(points: Array, masses: Array) -> tuple[float, float]:
+    """The likelier bandwidth, and the one for the other reading of any clumps."""
+    plain, clumps = neighbour_bandwidth(points, masses), Clumps(points, masses)
+    if not clumps.few <= len(clumps.centres) < len(points):
+        return plain, plain
+    if clumps.are_track():
+        moving = ~clumps.stays[clumps.home]
+        return max(plain, _guess(points[moving], masses[moving])[0]), plain
+    count, are_counts = clumps.bulk(), clumps.are_counts()
+    if count < clumps.few and not are_counts:
+        return plain, plain
+    wide = max(plain, _guess(clumps.centres, clumps.masses)[0])
+    return (wide, plain) if are_counts or count >= clumps.many else (plain, wide)
+
+
+def neighbour_bandwidth(points: Array, masses: Array) -> float:
+    """The plain rule, for distinct rows in sorted order."""
+    stride = math.ceil(len(points) / NEIGHBOUR_PROBES)
+    rank = min(round(math.sqrt(len(points))), len(points) - 1)
+    reach = Nearest(points).query(points[::stride], rank + 1)[0][:, -1]
+    covering = np.quantile(reach, COVERED, weights=masses[::stride], method="inverted_cdf")
+    return float(covering) / REACH
+
+
+class Clumps:
+    """Rows gathered into the smallest balls that hold most of the mass. One cloud is one clump.
+
+    Rows that nearly repeat form clumps, and so do separate clusters. Only their number and their
+    arrangement tell the two apart, so the bandwidth is then a guess.
+    """
+
+    # Most rows lie in clumps of some size if a ball that much wider holds hardly any more mass.
+    most, wider, hardly = 0.6, 3, 1.1
+    draws, size_step = 1000, 1.25  # rows on which sizes are tried, and the ratio of one to the next
+    apart = 1.5  # radii between clumps; those cut from a continuous tail lie closer
+    few, many = 4, 27  # clumps that hold the bulk: fewer are clusters, more are repeated rows
+    nearly_all = 0.8  # share of the clumps that must show a sign
+    pointlike = 50  # radii between clumps: some 400 standard deviations
+    uneven = 30  # the heaviest clump over the lightest, as among counts
+    regular = 0.03  # relative scatter of the spacing on a lattice
+
+    stay = 5  # rows, and times the mass of a light clump, where a track stands still
+    fewest_fixes = 8  # between stays; fewer may line up by chance
+    thinning = 2.8  # far over median distance from the one stay: 1.8 on a track, 5 in a heavy tail
+    straight = 0.9  # cosine between the steps to two neighbours; 3 in 10 scattered points reach it
+    between = 0.3  # share with a neighbour on either side; far outliers have both on one
+    on_the_way = 0.4  # share of the clumps that link stays; of scattered ones, about a quarter do
+    links = 32  # neighbours among which those links are sought
+
+    def __init__(self, points: Array, masses: Array) -> None:
+        drawn = np.random.default_rng(0).choice(len(points), self.draws, p=masses / masses.sum())
+        self.radius = 2 * self._size(points[np.unique(drawn)], np.unique_counts(drawn).counts)
+        tree, home, count = scipy.spatial.KDTree(points), np.full(len(points), -1), 0
+        for row in np.append(drawn, np.arange(len(points))).tolist():  # typical rows centre best
+            if home[row] < 0:
+                near = np.array(tree.query_ball_point(points[row], self.radius))
+                home[near[home[near] < 0]] = count
+                count += 1
+        self.home, self.masses, self._sizes = home, totals(home, masses, count), np.bincount(home)
+        self.centres = totals(home, masses[:, None] * points, count) / self.masses[:, None]
+        heavy = self.masses > self.stay * np.quantile(self.masses, 0.25)
+        self.stays = heavy & (self._sizes >= self.stay)
+
+    def _size(self, points: Array, counts: Indices) -> float:
+        if len(points) < 2:
+            return 0.0
+        gaps, rows = scipy.spatial.distance.cdist(points, points), np.arange(len(points))
+        gaps, held = np.sort(gaps, axis=1), counts[gaps.argsort(axis=1)].cumsum(axis=1)
+        size = float(np.quantile(gaps[:, 1], 0.5, weights=counts, method="inverted_cdf"))
+        while size:
+            own, wide = (held[rows, (gaps <= r).sum(1) - 1] for r in (size, self.wider * size))
+            if np.average(wide <= self.hardly * own, weights=counts) >= self.most:
+                break
+            size *= self.size_step
+        return size
+
+    def _spacing(self) -> Array:
+        """From each clump to the nearest other, in radii."""
+        return scipy.spatial.KDTree(self.centres).query(self.centres, [2])[0][:, 0] / self.radius
+
+    def bulk(self) -> int:
+        """How many clumps lie apart, among the heaviest. That leaves strays out."""
+        heaviest = np.argsort(-self.masses)
+        ahead = self.masses[heaviest].cumsum() - self.masses[heaviest]
+        return int(
+            (self._spacing()[heaviest[ahead < COVERED * self.masses.sum()]] > self.apart).sum()
+        )
+
+    def are_counts(self) -> bool:
+        """Whether they lie on a lattice, and are uneven or mere points."""
+        kept = ((spacing := self._spacing()) > self.apart) & (self._sizes > 1)
+        if kept.sum() < self.few:
+            return False
+        step, masses = np.median(spacing[kept]), self.masses[kept]
+        regular = np.average(np.abs(spacing[kept] / step - 1) < self.regular, weights=masses)
+        is_uneven = masses.max() > self.uneven * masses.min()
+        return bool(regular >= self.nearly_all and (is_uneven or step > self.pointlike))
+
+    def are_track(self) -> bool:
+        """Whether the other clumps line up, dwarf the stays, or lead from one stay to another."""
+        centres, (n, dim), fixes = self.centres, self.centres.shape, ~self.stays
+        if fixes.all() or fixes.sum() < self.fewest_fixes:
+            return False
+        away = norm(centres[fixes] - centres[self.masses.argmax()])
+        alone = self.masses.max() > COVERED * self.masses.sum()
+        if alone and np.quantile(away, COVERED) > self.thinning * np.median(away):
+            return False
+        gaps, near = scipy.spatial.KDTree(centres).query(centres, range(2, min(self.links, n) + 1))
+        steps = (centres[near[:, :2]] - centres[:, None]) / gaps[:, :2, None]
+        cosines = inner(steps[:, 0], steps[:, 1])[fixes]
+        in_line, between = np.mean(abs(cosines) > self.straight), np.mean(cosines < -self.straight)
+        if dim > 1 and in_line >= self.nearly_all and between >= self.between:
+            return True
+        if self.stays.sum() > 1 and np.median(gaps[:, 0]) > self.pointlike * self.radius:
+            return True
+        tree = scipy.sparse.csgraph.minimum_spanning_tree(neighbour_graph(gaps / gaps.max(), near))
+        order, parent = scipy.sparse.csgraph.breadth_first_order(tree, self.masses.argmax(), False)
+        linking = self.stays.copy()
+        for clump in order[:0:-1]:
+            linking[parent[clump]] |= linking[clump]
+        return bool(linking[fixes].sum() >= max(self.fewest_fixes, self.on_the_way * fixes.sum()))

@@ -6,15 +6,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, Indices, Mask, fair_order, frozen
-from ot_action._compiled import compiled_sums
-from ot_action._inputs.containers import as_floats, as_text, row_labels, row_names
-from ot_action._inputs.options import as_count
+from ot_action._core.arrays import Array, Indices, Mask, fair_order, frozen
+from ot_action._core.compilation import compiled_sums
 from ot_action._inputs.points import as_points, as_table, check_fill_values
-from ot_action.densities._blocks import NEGLIGIBLE
-from ot_action.densities._kernel_sum import KernelSum
-from ot_action.densities._products import SINGLE
-from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
+from ot_action._inputs.values import as_count, as_floats, as_text, row_labels, row_names
+from ot_action.densities._cells import NEGLIGIBLE
+from ot_action.densities._products import SINGLE, KernelSum
+from ot_action.densities.base import BaseDensity, LogJet, Seed, Skeleton
 
 MAX_TRACED = 500  # components; more than this outline their support by their means alone
 AXIS_STEPS = np.linspace(-3, 3, 25)  # in standard deviations, to where a component has faded
@@ -22,7 +20,7 @@ ASYMMETRY = 1e-6  # of a correlation, which single precision may leave
 SINGULAR = 1e-14  # an eigenvalue of the correlations under this is rounding
 
 
-class GaussianMixture(CompiledDensity):
+class GaussianMixture(BaseDensity):
     """A mixture of k Gaussians.
 
     Parameters
@@ -72,11 +70,8 @@ class GaussianMixture(CompiledDensity):
         self._log_heights = np.log(self._masses) - volumes - self.dim * math.log(math.tau) / 2
         self._log_heights += self._log_total
         self._isotropic = bool((self._roots == self._roots[:, :1, :1] * np.eye(self.dim)).all())
-        self._sum = None
-        if shared and self._isotropic:
-            self._sum = KernelSum(self._centres * self._whiten[0, 0, 0], self._log_heights)
-        elif shared:
-            self._sum = KernelSum(self._centres @ self._whiten[0].T, self._log_heights)
+        whitened = self._centres @ self._whiten[0].T
+        self._sum = KernelSum(whitened, self._log_heights) if shared else None
         self._terms = self._sum.terms if self._sum else len(self._centres)
 
     @property
@@ -102,16 +97,14 @@ class GaussianMixture(CompiledDensity):
         return self._origin + (self._centres[picks] + noise[..., 0])
 
     def _fill(self, points: Array, jet: LogJet) -> None:
-        _, slope, curvature = jet
+        (_, slope, curvature), whiten = jet, self._whiten[0]
         if self._sum is None:
             _mix(self._centres, self._precisions, self._log_heights, points, *jet)
         elif self._isotropic:
-            factor = self._whiten[0, 0, 0]
-            self._sum.fill(points * factor, jet)
-            slope *= factor
-            curvature *= factor**2
+            self._sum.fill(points * whiten[0, 0], jet)
+            slope *= whiten[0, 0]
+            curvature *= whiten[0, 0] ** 2
         else:
-            whiten = self._whiten[0]
             self._sum.fill(np.einsum("ab,nb->na", whiten, points, order="C"), jet)
             slope[:] = np.einsum("na,ab->nb", slope, whiten)
             curvature[:] = whiten.T @ curvature @ whiten
@@ -129,10 +122,10 @@ class GaussianMixture(CompiledDensity):
         if not self._isotropic and len(points) <= MAX_TRACED:  # trace each component's long axes
             variances, axes = np.linalg.eigh(self._roots @ self._roots.swapaxes(1, 2))
             arms = (axes * np.sqrt(variances)[:, None])[..., -2:].swapaxes(1, 2)
-            points = (points[:, None] + AXIS_STEPS[:, None, None, None] * arms).reshape(
-                -1, self.dim
-            )
-        return Skeleton(points, deviations.min(), deviations.max(), self._isotropic)
+            points = points[:, None] + AXIS_STEPS[:, None, None, None] * arms
+        return Skeleton(
+            points.reshape(-1, self.dim), deviations.min(), deviations.max(), self._isotropic
+        )
 
 
 class Gaussian(GaussianMixture):
@@ -221,9 +214,7 @@ def _mix(
             exponent[k] = np.exp(exponent[k] - top) if exponent[k] > top - NEGLIGIBLE else 0.0
             total += exponent[k]
         value[i] = top + np.log(total)
-        if len(slope) == 0:
-            continue
-        for a in range(dim):
+        for a in range(dim if len(slope) else 0):
             mean = 0.0
             for k in range(size):
                 mean += exponent[k] * pull[k, a]

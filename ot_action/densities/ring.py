@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from ot_action._arrays import Array
-from ot_action._compiled import StaticDim, compiled_sums, static_dim, subroutine
-from ot_action._inputs.containers import as_floats
-from ot_action._inputs.options import as_count, as_number
+from ot_action._core.arrays import Array
+from ot_action._core.compilation import StaticDim, compiled_sums, static_dim, subroutine
+from ot_action._inputs.values import as_count, as_floats, as_number
 from ot_action.basis import gauss_legendre
-from ot_action.densities.base import CompiledDensity, LogJet, Seed, Skeleton
+from ot_action.densities.base import BaseDensity, LogJet, Seed, Skeleton
 from ot_action.densities.mixture import GaussianMixture
 
 # The asymptotic series in 1 / z of I0(z) and I1(z), each times sqrt(2 pi z) exp(-z).
@@ -18,13 +17,9 @@ _I0_SERIES, _I1_SERIES = (
     np.cumprod([1.0] + [((2 * k - 1) ** 2 - 4 * order) / (8 * k) for k in range(1, SERIES_TERMS)])
     for order in (0, 1)
 )
-PANEL, PANEL_NODES = 8, 32  # standard deviations of an arc, and nodes that sum them in full
-LONGEST_ARC = 1e6  # standard deviations, whose nodes already fill hundreds of megabytes
-SKELETON_DENSITY = 8  # points to a standard deviation: far closer than the graph's waypoints
-FEWEST_SKELETON, MOST_SKELETON = 16, 20_000  # points: to show a circle, and to bound the work
 
 
-class Ring(CompiledDensity):
+class Ring(BaseDensity):
     r"""Isotropic Gaussians whose centres are spread evenly along a circle about the origin.
 
     The full ring in the plane has the closed form
@@ -46,6 +41,11 @@ class Ring(CompiledDensity):
         Dimension of the space; the circle lies in its first two coordinates.
     """
 
+    _panel, _panel_nodes = 8, 32  # standard deviations of an arc, and nodes that sum them in full
+    _longest_arc = 1e6  # standard deviations, whose nodes already fill hundreds of megabytes
+    _skeleton_density = 8  # points to a standard deviation: far closer than the graph's waypoints
+    _fewest_skeleton, _most_skeleton = 16, 20_000  # points: to show a circle, and to bound the work
+
     def __init__(
         self,
         sigma: float,
@@ -63,10 +63,10 @@ class Ring(CompiledDensity):
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] <= math.tau * (1 + 1e-9):
                 raise ValueError(f"arc is {arc}; pass angles with Z_min < Z_max <= Z_min + 2 pi.")
             self._angles = (float(ends[0]), float(ends[1]))
-            if self._widths > LONGEST_ARC:
+            if self._widths > self._longest_arc:
                 raise ValueError(f"sigma is {sigma:g}, too thin for so long an arc; widen it.")
-            nodes, weights = gauss_legendre(PANEL_NODES)
-            panels = math.ceil(self._widths / PANEL)
+            nodes, weights = gauss_legendre(self._panel_nodes)
+            panels = math.ceil(self._widths / self._panel)
             along = (np.arange(panels)[:, None] + nodes).ravel() / panels
             self._mixture = GaussianMixture(
                 self._centres(along), self._sigma**2, np.tile(weights, panels)
@@ -113,7 +113,9 @@ class Ring(CompiledDensity):
             self._mixture._fill(points - self._mixture._origin, jet)
 
     def _skeleton(self) -> Skeleton:
-        size = min(FEWEST_SKELETON + int(SKELETON_DENSITY * self._widths), MOST_SKELETON)
+        size = min(
+            self._fewest_skeleton + int(self._skeleton_density * self._widths), self._most_skeleton
+        )
         along = np.linspace(0, 1, size)
         return Skeleton(self._centres(along), self.sigma, self.sigma, isotropic=True)
 

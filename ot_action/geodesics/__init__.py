@@ -1,5 +1,6 @@
 """Paths of least action.
 
-`routing` proposes routes, and `refining` turns each into an accurate path. Neither knows the
-other: `_job` joins them for a chunk of pairs, and `solver` shares the chunks among workers.
+`pairs` has the public calls, and `result` what they return. `routing` proposes routes, and
+`refining` turns each into an accurate path; neither knows the other. `solver` joins the two, and
+shares the pairs among workers. All of them hold paths as the piecewise polynomials of `_paths`.
 """

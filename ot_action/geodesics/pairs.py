@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._inputs.containers import Columns
-from ot_action._inputs.options import MAX_MEMORY, check_memory
+from ot_action._core.arrays import Array
+from ot_action._core.progress import shows_progress
+from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import Points, as_clouds, as_locations
-from ot_action._parallel import keeps_to_n_jobs
-from ot_action._progress import progress, shows_progress
+from ot_action._inputs.values import MAX_MEMORY, Columns, check_memory
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import MAX_ORDER, Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
-from ot_action.lagrangians.extremes import check_endpoints
-from ot_action.lagrangians.outliers import warn_of_stray_endpoints
+from ot_action.lagrangians.outliers import check_endpoints, warn_of_stray_endpoints
 
 PATH_BYTES = 1200.0  # for each coordinate of a stored path, and its clock: some sixteen pieces
 
@@ -92,9 +90,8 @@ def geodesic(
     warn_of_stray_endpoints(L, x=X, y=Y)
     X, Y = np.broadcast_to(X, (n, L.dim)), np.broadcast_to(Y, (n, L.dim))
     rows, route = np.arange(n), None if initial is None else _as_routes(L, initial, n, columns)
-    with progress(n) as advance:
-        solver = Solver(L, X, Y, tol, n_jobs, max_order, route, advance)
-        result = replace(solver.geodesics(rows, rows), _columns=columns)
+    solver = Solver(L, X, Y, tol, n_jobs, max_order, route)
+    result = replace(solver.geodesics(rows, rows), _columns=columns)
     solver.report()
     if n > 1 or max(np.ndim(x), np.ndim(y)) > 1:
         return result
@@ -150,10 +147,8 @@ def cost_matrix(
     n, m = len(source), len(target)
     check_memory(8.0 * n * m, max_memory, f"a {n} by {m} cost matrix")
     warn_of_stray_endpoints(L, X=source, **({} if Y is None else {"Y": target}))
-    symmetric = Y is None and L._symmetric
-    with progress(n * (n - 1) // 2 if symmetric else n * m) as advance:
-        solver = Solver(L, source, target, tol, n_jobs, advance=advance)
-        matrix = solver.matrix(symmetric=symmetric)
+    solver = Solver(L, source, target, tol, n_jobs)
+    matrix = solver.matrix(symmetric=Y is None and L._symmetric)
     solver.report()
     return matrix
 

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, Indices
-from ot_action._inputs.containers import Columns
-from ot_action._inputs.options import as_times, check_choice
+from ot_action._core.archive import Record
+from ot_action._core.arrays import Array, Indices
+from ot_action._inputs.values import Columns, as_times, check_choice
 from ot_action.geodesics._paths import Paths
 from ot_action.lagrangians.base import BaseLagrangian
 
@@ -85,6 +85,11 @@ class Geodesic:
         scores = {name: getattr(self, name)[rows] for name in SCORES}
         rate = self._time_rate[self._paths.pieces_of(rows)]
         return replace(self, **scores, _paths=self._paths.take(rows), _time_rate=rate)
+
+    def _record(self) -> Record:
+        """Of a batch, for a saved file."""
+        scores = {name: getattr(self, name) for name in SCORES}
+        return scores | self._paths._asdict() | {"rate": self._time_rate}
 
     def __repr__(self) -> str:
         if np.ndim(self.cost) == 0:

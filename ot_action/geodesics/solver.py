@@ -1,43 +1,107 @@
-"""The geodesic solver: it shares the pairs among workers, and keeps count of what they find."""
+"""The geodesic solver: routes, then refinement, for chunks of pairs that workers share."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ot_action._arrays import TINY, Array, Indices, sorted_order
-from ot_action._inputs.options import as_count, as_tolerance
-from ot_action._parallel import Result, count_workers, run
-from ot_action._progress import Advance, announce, tick
-from ot_action._warnings import warn
-from ot_action.geodesics._extremes import describe
-from ot_action.geodesics._job import LEAST_ERROR, Job, Solved
-from ot_action.geodesics._library import Library
-from ot_action.geodesics._misses import Misses, explain, gather
+from ot_action._core.arrays import CACHED, TINY, Array, Indices, batches, sorted_order, stack, take
+from ot_action._core.progress import announce, progress, warn
+from ot_action._core.workers import Result, advance, count_workers, run
+from ot_action._inputs.values import as_count, as_tolerance
 from ot_action.geodesics._paths import CHECK_DEGREE, join
-from ot_action.geodesics._triangles import shortcuts
-from ot_action.geodesics.refining import Refiner, Status, functional_for
+from ot_action.geodesics.refining import LEAST_ERROR, Refined, Refiner, Status, functional_for
 from ot_action.geodesics.result import Geodesic
-from ot_action.geodesics.routing import Estimator, router_for
+from ot_action.geodesics.routing import (
+    LOW_FIDELITY_ERROR,
+    SHARING_PASSES,
+    Estimator,
+    Router,
+    Routes,
+    by_distance,
+    router_for,
+)
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.lagrangians.charts import chart_for
+from ot_action.lagrangians.metric import Whitening
+from ot_action.lagrangians.outliers import diagnose
 
 MAX_ORDER = 8192  # a thousand pieces; a path that needs more has a fault that order will not mend
-CHUNK_WORK = 3e6  # terms of a density, for one node of each pair: a fraction of a second in all
-TERM_DIM = 16  # in which a term costs twice what its exponential does
-ROUNDING_SHARE = 0.1  # of `tol`, that single precision may use up
-QUICK_CHUNK = 2000  # pairs, if they take some tens of microseconds each
-FEWEST_IN_CHUNK = 2  # pairs, however dear they are
-SKETCHED_AT_ONCE = 8000  # pairs times their dimension, which bounds the memory of their strings
-WORTH_SHARING = 256  # pairs, however cheap they are
-CHUNKS_TO_A_PROCESS = 32  # in one task, as another process must unpack the geometry first
-TILE = 24  # rows of a matrix that share their route searches within a chunk
-PAIRS_AT_ONCE = 500_000  # of a matrix, which bounds the memory of their indices
-MENDING_PASSES = 3  # a mended distance may show up others, but such chains are short
-LEG_CORNERS = 64  # enough to follow a path round its obstacles
-CHASM = 1e6  # times a line's typical length: a longer step is cut, to spare the others' digits
+MAX_THIRDS = 300  # points tried in each triangle: all n would soon cost more than the geodesics
+NEAR_ROUNDING = 1e-11  # an error that stops falling down here is rounding too
+
+
+class Solved(NamedTuple):
+    """The pairs from ``X[i]`` to ``Y[j]``, and how they came out."""
+
+    i: Indices
+    j: Indices
+    cost: Array
+    error: Array  # relative
+    status: Indices
+
+
+@dataclass
+class Job:
+    """All that a worker needs, which may be in another process."""
+
+    router: Router
+    refiner: Refiner
+    tol: float
+
+    def solve(self, i: Indices, j: Indices, keep_paths: bool = False) -> tuple[Any, ...]:
+        """A `Solved`. Then, if kept, the paths, the rates of their clocks and the two gradients."""
+        functional, x, y = self.refiner.functional, self.router.X[i], self.router.Y[j]
+        paths, _, value, error, scale, status = self._best_paths(self.router.routes(i, j), x, y)
+        if len(unbounded := np.flatnonzero(value == -np.inf)):
+            raise ValueError(
+                f"L has an action unbounded below from row {i[unbounded[0]]} to row "
+                f"{j[unbounded[0]]}: paths gain without limit by running away. Weaken the "
+                "potential, or bound it above."
+            )
+        cost, extreme = functional.costs(value, x, y)
+        exact = (error == 0) | ((cost == 0) & np.isnan(value))  # at rest, whatever the place costs
+        error = np.where(exact, 0, functional.power * error / scale)
+        error = np.where(np.isnan(cost + error) | extreme, np.inf, np.maximum(error, LEAST_ERROR))
+        error[~exact] += functional.L._rounding
+        status[(error < NEAR_ROUNDING) | (status == Status.CONVERGED)] = Status.ROUNDING
+        status[error <= self.tol], status[extreme] = Status.CONVERGED, Status.OUT_OF_RANGE
+        solved = Solved(i, j, np.where(np.isnan(cost), np.inf, cost), error, status)
+        if not keep_paths:
+            return (solved,)
+        rate = functional.time_rate(paths)
+        return solved, paths, rate, *functional.endpoint_gradients(paths, rate)
+
+    def low_fidelity(self, size: int, i: Indices, j: Indices) -> Array:
+        """Lengths from the router or, where it has none, from loose solves of `size` at a time."""
+        lengths, tol = self.router.low_fidelity(i, j), LOW_FIDELITY_ERROR
+        loose, rest = Job(self.router, replace(self.refiner, tol=tol), tol), np.isnan(lengths)
+        if parts := _in_chunks(loose.solve, size, i[rest], j[rest]):
+            lengths[rest] = np.sqrt(2 * np.concatenate([solved.cost for (solved,) in parts]))
+        return lengths
+
+    def _best_paths(self, routes: Routes, x: Array, y: Array) -> Refined:
+        """Each pair's own best, or a neighbour's route if that is cheaper by more than `tol`."""
+        best = self.refiner.refine(*self.router.shortlist(routes, x, y)).best(self.tol)
+        lends = best.status == Status.CONVERGED
+        for _ in range(SHARING_PASSES if len(x) > 1 else 0):
+            if (borrowed := self.router.borrow(best.paths, lends)) is None:
+                break
+            found = self.refiner.refine(*self.router.shortlist(borrowed, x, y))
+            to_beat = (best.vouched() - self.tol * best.scale / 2)[found.pair]
+            wins = np.flatnonzero((found.status == Status.CONVERGED) & (found.value < to_beat))
+            if len(wins) == 0:
+                break
+            lends = np.isin(best.pair, found.pair[wins])
+            best = best.extend(found.take(wins)).best(self.tol)
+        return best.under(routes.upper_bound, Status.UNRESOLVED)
+
+
+@np.errstate(all="ignore")
+def _in_chunks(work: Callable[..., Result], size: int, i: Indices, j: Indices) -> list[Result]:
+    return [work(i[top : top + size], j[top : top + size]) for top in range(0, len(i), size)]
 
 
 @dataclass
@@ -51,84 +115,68 @@ class Solver:
     n_jobs: int | None
     max_order: int = MAX_ORDER
     initial: Array | None = None  # (len(X), k, d): inner corners of a route for each row
-    advance: Advance = lambda _: None
-    n_solved: int = field(init=False, default=0)
+
+    chunk_work = 3e6  # terms of a density, for one node of each pair: a fraction of a second in all
+    term_dim = 16  # in which a term costs twice what its exponential does
+    quick_chunk = 2000  # pairs, if they take some tens of microseconds each
+    worth_sharing = 256  # pairs, however cheap they are
+    chunks_to_a_process = 32  # in one task, as another process must unpack the geometry first
+    relaxed_at_once = 8000  # pairs times their dimension, which bounds the memory of their routes
+    rounding_share = 0.1  # of `tol`, that single precision may use up
+    tile = 24  # rows of a matrix that share their route searches within a chunk
+    mending_passes = 3  # a mended distance may show up others, but such chains are short
+    leg_corners = 64  # enough to follow a path round its obstacles
+    chasm = 1e6  # times a line's typical length: a longer step is cut, to spare the others' digits
 
     def __post_init__(self) -> None:
-        self.tol = as_tolerance(self.tol)
+        self.tol, self.n_solved, self._misses = as_tolerance(self.tol), 0, list[Solved]()
         self.max_order = as_count(self.max_order, "max_order", least=CHECK_DEGREE)
         count_workers(self.n_jobs)
-        announce("building the graph")
-        self._chart = chart = chart_for(self.L, self.X, self.Y)
-        self.clouds = chart.enter(self.X), chart.enter(self.Y)  # as the solver sees them
-        initial = None if self.initial is None else chart.enter(self.initial)
-        self.router, self._misses = router_for(chart.L, *self.clouds, initial), list[Misses]()
-        self._library: Library | None = None
-        single = chart.L._in_single()
-        is_loose = single._rounding <= ROUNDING_SHARE * self.tol
-        self._functional = functional_for(single if is_loose else chart.L)
-        work = self.L._terms * (1 + self.L.dim / TERM_DIM) + self._functional.node_work
-        chunk, has_sketches = CHUNK_WORK / work, self.router.sketches_per_solve > 1
-        self.is_quick = self.L._flat or (chunk > QUICK_CHUNK and not has_sketches)
-        self._chunk = int(np.clip(chunk, FEWEST_IN_CHUNK, self.router.most_pairs))
-
-    def costs(self, i: Indices, j: Indices) -> Array:
-        """The costs from ``X[i]`` to ``Y[j]``."""
-        if self.L._flat and (costs := _flat_costs(self.X, self.Y, i, j)) is not None:
-            self.n_solved += len(i)
-            self.advance(len(i))
-            return costs
-        announce("solving")
-        costs = self._library.values(i, j) if self._library else np.full(len(i), np.nan)
-        rest = np.flatnonzero(np.isnan(costs))
-        self.n_solved += len(i) - len(rest)
-        self.advance(len(i) - len(rest))
-        if len(rest):
-            parts = self._solve(i[rest], j[rest], keep_paths=False)
-            costs[rest] = np.concatenate([part.cost for part in parts])
-        return costs
+        announce("building the roadmap")
+        self._whitening = whitening = Whitening(self.L, self.X, self.Y)
+        L, initial = whitening.L, None if self.initial is None else whitening.enter(self.initial)
+        self.router = router_for(L, whitening.enter(self.X), whitening.enter(self.Y), initial)
+        is_loose = L._in_single()._rounding <= self.rounding_share * self.tol
+        functional = functional_for(L._in_single() if is_loose else L)
+        refiner = Refiner(functional, self.tol, self.max_order, self.router.width)
+        self._job = Job(self.router, refiner, self.tol)
+        chunk = self.chunk_work / (L._terms * (1 + L.dim / self.term_dim) + functional.node_work)
+        self.is_quick = L._flat or (chunk > self.quick_chunk and self.router.speed_up == 1)
+        self._chunk = int(np.clip(chunk, 2, self.router.most_pairs))
 
     def limit_chunks(self, pairs: float) -> None:
         """Solve no more than this many at once."""
         self._chunk = int(np.clip(pairs, 1, self._chunk))
 
-    def share_searches(self, allowed: bool) -> bool:
-        """Let `costs` search for only one of several close pairs; True if it now will."""
-        self._library = None
-        if allowed and self._functional.runs_heats and self.router.width:
-            tol = max(self.tol, LEAST_ERROR) / 2
-            refiner = Refiner(self._functional, tol, self.max_order, self.router.width)
-            self._library = Library(refiner, self.router, *self.clouds, self.on_threads)
-        return self._library is not None
+    def costs(self, i: Indices, j: Indices) -> Array:
+        """The costs from ``X[i]`` to ``Y[j]``."""
+        if self.L._flat and (costs := _flat_costs(self.X, self.Y, i, j)) is not None:
+            self.n_solved += len(i)
+            advance(len(i))
+            return costs
+        return np.concatenate([i[:0], *(solved.cost for (solved,) in self._solve(i, j, False))])
 
     def geodesics(self, i: Indices, j: Indices) -> Geodesic:
         """Like `costs`, with the errors, the paths and the endpoint gradients."""
         order = sorted_order(np.hstack([self.X[i], self.Y[j]]))  # neighbours lend their routes
-        i, j = i[order], j[order]
-        parts = self._solve(i, j, keep_paths=True)
-        cost, error = np.concatenate([(part.cost, part.error) for part in parts], axis=1)
-        batches, *arrays = zip(*(part.trajectories or () for part in parts), strict=True)
-        paths, (rate, grad_x, grad_y) = join(batches), map(np.concatenate, arrays)
-        paths = paths._replace(
-            start=self.X[i] + self.L._origin, nodes=self._chart.leave(paths.nodes)
-        )
-        grad_x, grad_y = map(self._chart.leave_gradients, (grad_x, grad_y))
-        degree = paths.sizes * CHECK_DEGREE
-        scores = cost, error, error <= self.tol, grad_x, grad_y, degree
-        found = Geodesic(*scores, paths, rate, self.L, self.L._columns)
-        return found._take(order.argsort())
+        with progress(len(i)):
+            parts, pieces, *arrays = zip(*self._solve(i[order], j[order], True), strict=True)
+        (i, _, cost, error, _), paths, whitening = stack(parts), join(pieces), self._whitening
+        paths = paths._replace(start=self.X[i] + self.L._origin, nodes=whitening.leave(paths.nodes))
+        rate, *gradients = map(np.concatenate, arrays)
+        grad_x, grad_y = map(whitening.leave_gradients, gradients)
+        scores = cost, error, error <= self.tol, grad_x, grad_y, paths.sizes * CHECK_DEGREE
+        return Geodesic(*scores, paths, rate, self.L, self.L._columns)._take(order.argsort())
 
     def matrix(self, *, symmetric: bool = False) -> Array:
         """The costs of all pairs."""
-        n, m = len(self.X), len(self.Y)
-        self._library = None  # every pair of a matrix is an answer, and gets its own search
-        matrix, height = np.zeros((n, m)), TILE * math.ceil(PAIRS_AT_ONCE / (TILE * m))
         rows, columns = sorted_order(self.X), sorted_order(self.Y)
-        for top in range(0, n, height):
-            tile, j, i = np.indices((math.ceil(min(height, n - top) / TILE), m, min(TILE, n)))
-            i, j = (top + TILE * tile + i).ravel(), j.ravel()
-            wanted = i < (j if symmetric else n)
-            if wanted.any():
+        n, m = (matrix := np.zeros((len(rows), len(columns)))).shape
+        tops = np.arange(0, n, self.tile)
+        with progress(n * (n - 1) // 2 if symmetric else n * m):
+            for some in batches(len(tops), len(Solved._fields) * self.tile * m):
+                tile, j, i = np.indices((len(tops[some]), m, min(self.tile, n))).reshape(3, -1)
+                wanted = (i := tops[some][tile] + i) < (j if symmetric else n)
                 i, j = rows[i[wanted]], columns[j[wanted]]
                 matrix[i, j] = self.costs(i, j)
                 if symmetric:
@@ -140,21 +188,18 @@ class Solver:
 
     def _mend_triangles(self, matrix: Array) -> None:
         """Solve again, by way of a third point, each pair that the point joins more cheaply."""
-        for passes_left in range(MENDING_PASSES, -1, -1):
-            i, j, k, bound = shortcuts(matrix, max(self.tol, LEAST_ERROR))
+        for passes_left in range(self.mending_passes, -1, -1):
+            i, j, k, bound = _shortcuts(matrix, max(self.tol, LEAST_ERROR))
             if len(i) == 0 or passes_left == 0:
                 break
-            each, t = np.arange(len(i)), np.linspace(0, 1, LEG_CORNERS)
-            first, second = (
-                replace(self).geodesics(*leg).path(t, "arclength") for leg in ((i, k), (k, j))
-            )
-            route = np.hstack([first[:, 1:], second[:, 1:-1]]) - self.L._origin
+            each, t = np.arange(len(i)), np.linspace(0, 1, self.leg_corners)
+            legs = [replace(self).geodesics(*leg).path(t, "arclength") for leg in ((i, k), (k, j))]
+            route = np.hstack([legs[0][:, 1:], legs[1][:, 1:-1]]) - self.L._origin
             found = replace(self, X=self.X[i], Y=self.X[j], initial=route).geodesics(each, each)
             cost = np.where(found.converged, np.minimum(found.cost, matrix[i, j]), matrix[i, j])
             matrix[i, j] = matrix[j, i] = cost
-        if len(i):
-            status = np.full(len(i), Status.UNRESOLVED)
-            self._misses.append(Misses(i, j, 1 - bound / matrix[i, j], status, matrix[i, j]))
+        status = np.full(len(i), Status.UNRESOLVED)
+        self._note(Solved(i, j, matrix[i, j], 1 - bound / matrix[i, j], status))
 
     def submatrix(self, rows: Indices, columns: Indices) -> Array:
         """Those between some of the points, routed at their own scale."""
@@ -164,105 +209,141 @@ class Solver:
         self._misses += [some._replace(i=rows[some.i], j=columns[some.j]) for some in part._misses]
         return matrix
 
-    def sketches(self, i: Indices, j: Indices) -> Array:
+    def low_fidelity(self, i: Indices, j: Indices) -> Array:
         """Lengths to a few parts in a thousand; infinite where that fails."""
-        size = min(self._chunk * self.router.sketches_per_solve, 1 + SKETCHED_AT_ONCE // self.L.dim)
-        chunks = (slice(k, k + size) for k in range(0, len(i), size))
-        tasks = (partial(self._job(i[c], j[c]).sketch, self._chunk) for c in chunks)
-        parts, done = [np.empty(0)], 0
-        for part in run(tasks, count_workers(self.n_jobs)[0]):
-            parts.append(part)
-            announce(f"sketching {(done := done + len(part)):,} of {len(i):,} pairs")
-        return np.concatenate(parts)
+        announce(f"estimating {len(i):,} pairs")
+        size = min(self._chunk * self.router.speed_up, 1 + self.relaxed_at_once // self.L.dim)
+        work = partial(self._job.low_fidelity, self._chunk)
+        return np.concatenate([np.empty(0), *self._run(work, size, i, j)])
 
+    @np.errstate(all="ignore")
     def estimator(self, rows: Indices, columns: Indices) -> Estimator:
         """Cheap lengths between some of the points."""
-
-        def measure(X: Array, Y: Array) -> Array:
-            each = np.arange(len(X))
-            costs = Solver(self.L, X, Y, self.tol, self.n_jobs).costs(each, each)
-            lengths = np.sqrt(2) * np.sqrt(costs)
-            usable = lengths[(lengths > 0) & (lengths < np.inf)]
-            return np.minimum(lengths, CHASM * len(X) * (np.median(usable) if len(usable) else 1))
-
-        announce("joining the points to the graph")
-        router = self.router.for_points(rows, columns)
-        list(self.on_threads(router.preparations()))
-        with np.errstate(all="ignore"):
-            return router.estimator(self.clouds[0][rows], self.clouds[1][columns], measure)
+        announce("joining the points to the roadmap")
+        if self.L._flat or self.L.dim > 1 or not self.L._symmetric:
+            return self.router.estimator(rows, columns, self.on_threads)
+        # A line is flat once it is measured by length.
+        places, index = np.unique(np.append(self.X[rows], self.Y[columns]), return_inverse=True)
+        line, each = replace(self, X=places[:, None], Y=places[:, None]), np.arange(len(places))
+        steps = np.sqrt(2) * np.sqrt(line.costs(each, np.maximum(each - 1, 0)))
+        usable = steps[(steps > 0) & (steps < np.inf)]
+        most = self.chasm * len(steps) * (np.median(usable) if len(usable) else 1)
+        return by_distance(*np.split(np.minimum(steps, most).cumsum()[index, None], [len(rows)]))
 
     def on_threads(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
         """For tasks that share tables, which another process would have to fill again."""
         workers, shared = count_workers(self.n_jobs)
-        for result in run(tasks, workers if shared else 1):
-            tick()
+        for result in run(map(np.errstate(all="ignore"), tasks), workers if shared else 1):
+            advance()
             yield result
 
     def require(self, i: Indices, j: Indices) -> None:
         """Refuse if a plan's pairs overflow. Forget others that do: no better plan can use them."""
         if not self._misses:
             return
-        misses, m = gather(self._misses), len(self.Y)
+        misses, m = stack(self._misses), len(self.Y)
         overflows = (misses.status == Status.OUT_OF_RANGE) & (misses.cost == np.inf)
-        needed = misses.take(overflows & np.isin(misses.i * m + misses.j, i * m + j))
-        if len(needed.i):
-            why = describe(self.L, self.X, self.Y, needed.i, needed.j)
+        if (needed := overflows & np.isin(misses.i * m + misses.j, i * m + j)).any():
+            why = self._out_of_range(take(misses, needed))
             raise ValueError(f"No plan avoids the pairs that are out of reach. {why}")
-        self._misses = [] if overflows.all() else [misses.take(~overflows)]
+        self._misses = [] if overflows.all() else [take(misses, ~overflows)]
 
     def report(self) -> bool:
         """Warn if any geodesic so far has missed the tolerance. True if none has.
 
-        If every cost is beyond float64, there is nothing to return, and this refuses.
+        Each cause gets a line, the worst first, with its count, its worst pair and its remedy. If
+        every cost is beyond float64, there is nothing to return, and this refuses.
         """
         if not self._misses:
             return True
-        misses, is_low = gather(self._misses), self.max_order < MAX_ORDER
-        extreme = misses.status == Status.OUT_OF_RANGE
-        lines = explain(misses.take(~extreme), self.tol, self.L._advice, order_is_raisable=is_low)
-        if count := extreme.sum():
-            why = describe(self.L, self.X, self.Y, misses.i[extreme], misses.j[extreme])
-            if count == self.n_solved:
-                raise ValueError(why)
-            lines.insert(0, f"{count} geodesic(s) have a cost rounded to infinity or zero. {why}")
+        misses, lines = stack(self._misses), list[str]()
+        for status in dict.fromkeys(misses.status[np.argsort(-misses.error, kind="stable")]):
+            i, j, _, error, _ = own = take(misses, misses.status == status)
+            if status != Status.OUT_OF_RANGE:
+                k, (cause, remedy) = error.argmax(), self._cause_and_remedy(status)
+                lines.append(
+                    f"{len(i)} geodesic(s) missed tol={self.tol:g} because {cause}; the worst, "
+                    f"from row {i[k]} to row {j[k]}, has estimated error {error[k]:.1e}. To mend "
+                    f"it, {remedy}."
+                )
+            elif len(i) < self.n_solved:
+                count = f"{len(i)} geodesic(s) have a cost rounded to infinity or zero."
+                lines.insert(0, f"{count} {self._out_of_range(own)}")
+            else:
+                raise ValueError(self._out_of_range(own))
         warn("\n".join(lines))
         return False
 
-    def _solve(self, i: Indices, j: Indices, *, keep_paths: bool) -> list[Solved]:
-        announce("solving")
-        parts, done = list(self._run(i, j, keep_paths)), 0
-        for part in parts:
-            if len(k := np.flatnonzero(part.status != Status.CONVERGED)):
-                scores = part.error[k], part.status[k], part.cost[k]
-                self._misses.append(Misses(i[done + k], j[done + k], *scores))
-            done += len(part.cost)
-        self.n_solved += done
-        return parts
+    def _cause_and_remedy(self, status: Status) -> tuple[str, str]:
+        advice, ease = self.L._advice, f"loosen tol, or {self.L._advice.smooth}"
+        return {
+            Status.UNDEFINED: ("no path was found inside the domain of L", advice.connect),
+            Status.BLOCKED: ("the path leans on the edge of the domain of L", advice.soften),
+            Status.BEATEN: ("its route was given up for one that then failed", ease),
+            Status.UNRESOLVED: (
+                "the search could not rule out a cheaper route",
+                f"pass guide points along the best routes, or {advice.smooth}",
+            ),
+            Status.CUSP: ("the path has a cusp", advice.smooth),
+            Status.OUT_OF_ORDER: (
+                "the path needs more polynomial order than is allowed",
+                "raise max_order" if self.max_order < MAX_ORDER else ease,
+            ),
+            Status.STAGNANT: ("finer meshes stopped lowering the error", ease),
+            Status.OUT_OF_ROUNDS: ("the path was still moving on the last mesh allowed", ease),
+            Status.ROUNDING: ("rounding in float64 allows no less", "loosen tol"),
+        }[status]
 
-    def _run(self, i: Indices, j: Indices, keep_paths: bool) -> Iterator[Solved]:
+    @np.errstate(all="ignore")
+    def _out_of_range(self, pairs: Solved) -> str:
+        """The worst of them, its cause, and a remedy for them all."""
+        found = diagnose(self.L, self.X[pairs.i], self.Y[pairs.j])
+        return (
+            f"L puts the cost from row {pairs.i[found.pair]} to row {pairs.j[found.pair]} {found}."
+        )
+
+    def _note(self, solved: Solved) -> None:
+        if (missed := solved.status != Status.CONVERGED).any():
+            self._misses.append(take(solved, missed))
+
+    def _solve(self, i: Indices, j: Indices, keep_paths: bool) -> Iterator[tuple[Any, ...]]:
+        announce("solving")
+        for part in self._run(partial(self._job.solve, keep_paths=keep_paths), self._chunk, i, j):
+            self._note(part[0])
+            self.n_solved += len(part[0].i)
+            advance(len(part[0].i))
+            yield part
+
+    def _run(self, work: Callable[..., Any], size: int, i: Indices, j: Indices) -> Iterator[Any]:
+        """Its result on each chunk of up to `size` pairs."""
         workers, shared = count_workers(self.n_jobs)
-        count = math.ceil(len(i) / (self._chunk * (1 if shared else CHUNKS_TO_A_PROCESS)))
-        if len(i) > min(self._chunk / 2, WORTH_SHARING):
+        count = math.ceil(len(i) / (size * (1 if shared else self.chunks_to_a_process))) or 1
+        if len(i) > min(size / 2, self.worth_sharing):
             count = min(workers * math.ceil(count / workers), len(i))
-        jobs = map(self._job, np.array_split(i, count), np.array_split(j, count))
-        tasks = (partial(job.solve, self._chunk, keep_paths=keep_paths) for job in jobs)
+        shares = zip(np.array_split(i, count), np.array_split(j, count), strict=True)
+        tasks = (partial(_in_chunks, work, size, *pairs) for pairs in shares)
         for parts in run(tasks, workers if count > 1 else 1):
-            self.advance(sum(len(part.cost) for part in parts))
+            advance()
             yield from parts
 
-    def _job(self, i: Indices, j: Indices) -> Job:
-        (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
-        functional, router = self._functional, self.router.for_points(rows, columns)
-        X, Y = self.clouds[0][rows], self.clouds[1][columns]
-        return Job(functional, router, X, Y, rows, columns, i, j, self.tol, self.max_order)
 
-
+@np.errstate(all="ignore")
 def _flat_costs(X: Array, Y: Array, i: Indices, j: Indices) -> Array | None:
     """Half the squared distances; None if one leaves float64, which a solve will report."""
-    squared, apart = np.zeros(len(i)), np.zeros(len(i), dtype=bool)
-    with np.errstate(all="ignore"):
-        for x, y in zip(X.T, Y.T, strict=True):
-            gap = x[i] - y[j]
-            squared += gap**2
-            apart |= gap != 0
-    return squared / 2 if (squared < np.inf).all() and (squared[apart] > TINY).all() else None
+    squared = sum(((x[i] - y[j]) ** 2 for x, y in zip(X.T, Y.T, strict=True)), np.zeros(len(i)))
+    are_apart = X[i[squared <= TINY]] != Y[j[squared <= TINY]]
+    return None if are_apart.any() or (squared == np.inf).any() else squared / 2
+
+
+def _shortcuts(costs: Array, tol: float) -> tuple[Indices, Indices, Indices, Array]:
+    """The pairs i < j that a point k joins more cheaply: i, j, k and the cost by way of k."""
+    thirds = np.linspace(0, len(costs) - 1, min(len(costs), MAX_THIRDS)).astype(np.int64)
+    legs, found = np.sqrt(costs[thirds]), []
+    for rows in batches(len(costs), CACHED * len(costs)):
+        least = (direct := np.sqrt(costs[rows, rows.start :]) / (1 + 2 * tol)).copy()
+        for leg in legs:
+            np.minimum(least, leg[rows, None] + leg[rows.start :], out=least)
+        found.append(rows.start + np.argwhere(np.triu(least < direct)))
+    i, j = np.concatenate(found).T
+    ways = legs[:, i] + legs[:, j]
+    return i, j, thirds[ways.argmin(axis=0)], ways.min(axis=0) ** 2

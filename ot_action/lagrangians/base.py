@@ -1,16 +1,21 @@
 """The interface that the geodesic solver is written against."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._inputs.containers import Columns
+from ot_action._core.archive import Record
+from ot_action._core.arrays import Array
+from ot_action._core.workers import Result
 from ot_action._inputs.points import as_locations
+from ot_action._inputs.values import Columns
 from ot_action.densities.base import Skeleton
+
+WITNESSES = 16  # pairs of states at which a saved Lagrangian is recorded
 
 
 class Jet(NamedTuple):
@@ -50,7 +55,7 @@ class BaseLagrangian(ABC):
     _skeleton: Skeleton | None = None
 
     @cached_property
-    def _cache(self) -> dict[str, Any]:
+    def _cache(self) -> dict[Any, Any]:
         """What the solver has learnt about this geometry. It is rebuilt, never pickled."""
         return {}
 
@@ -68,9 +73,7 @@ class BaseLagrangian(ABC):
         momentum, force = self._gradient(velocities, points)
         return momentum.reshape(shape), force.reshape(shape)
 
-    def _rows(
-        self, v: ArrayLike, w: ArrayLike, *, shown: bool
-    ) -> tuple[Array, Array, tuple[int, ...]]:
+    def _rows(self, v: ArrayLike, w: ArrayLike, shown: bool) -> tuple[Array, Array, Any]:
         velocities, points = np.broadcast_arrays(
             as_locations(v, "v", self.dim, self._columns, shown=shown),
             as_locations(w, "w", self.dim, self._columns, shown=shown) - self._origin,
@@ -81,6 +84,13 @@ class BaseLagrangian(ABC):
     def _in_single(self) -> Self:
         """A quicker twin with some `_rounding`, if there is one, or itself."""
         return self
+
+    @np.errstate(all="ignore")
+    def _record(self, X: Array, Y: Array) -> Record:
+        """For a saved file: its values between some of these points, to tell it from another."""
+        x, y = (cloud[np.linspace(0, len(cloud) - 1, WITNESSES).astype(int)] for cloud in (X, Y))
+        v, w = np.vstack([y - x, x - y]), np.vstack([x, y])
+        return {"origin": self._origin, "witness": {"v": v, "w": w, "value": self(v, w)}}
 
     def _value(self, v: Array, w: Array) -> Array:
         return self._integrand(v, w)
@@ -130,3 +140,15 @@ def check_lagrangian(L: Any) -> None:
             "DensityLagrangian(density), a metric as MetricLagrangian(metric, dim), or a "
             "function as Lagrangian(function, dim)."
         )
+
+
+def remembered(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """Keep what a function makes of a Lagrangian, for as long as that lives."""
+
+    @wraps(function)
+    def wrapper(L: BaseLagrangian) -> Result:
+        if function not in L._cache:
+            L._cache[function] = function(L)
+        return L._cache[function]
+
+    return wrapper

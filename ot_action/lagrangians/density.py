@@ -6,13 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ot_action._arrays import TINY, Array
-from ot_action._compiled import StaticDim, compiled, compiled_sums, static_dim
-from ot_action._inputs.options import as_number
-from ot_action.densities.adapters import as_density
-from ot_action.densities.base import SINGLE_ERROR, BaseDensity, LogJet, empty_jet
-from ot_action.densities.survey import Survey, survey
-from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
+from ot_action._core.archive import Record
+from ot_action._core.arrays import TINY, Array, inner, norm
+from ot_action._core.compilation import StaticDim, compiled, compiled_sums, static_dim
+from ot_action._inputs.values import as_number
+from ot_action.densities.base import SINGLE_ERROR, BaseDensity, LogJet, zero_jet
+from ot_action.densities.custom import as_density
+from ot_action.densities.kernel import KernelDensity
+from ot_action.densities.mixture import Gaussian, GaussianMixture
+from ot_action.densities.ring import Ring
+from ot_action.densities.statistics import DensityStatistics, statistics_of
+from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian, remembered
 
 LEAST_ALPHA = 0.7  # valleys widen as alpha falls, but the density's features stay as fine
 
@@ -117,67 +121,67 @@ class DensityLagrangian(QuadraticLagrangian):
         return f"DensityLagrangian({self.density!r}, alpha={self.alpha:.3g}{shown})"
 
     def _over(self, density: BaseDensity) -> "DensityLagrangian":
-        """The same settings for another density."""
-        return DensityLagrangian(density, self.alpha, floor=self.floor, ceiling=self.ceiling)
+        """The same settings, and the reason for them, for another density."""
+        other = DensityLagrangian(density, self.alpha, floor=self.floor, ceiling=self.ceiling)
+        other._reason = self.reason
+        return other
 
-    def _bounded(self, value: Array, slope: Array, curvature: Array) -> LogJet:
-        """Give a `LogJet` of rho the floor and then the ceiling, in place."""
+    def _record(self, X: Array, Y: Array) -> Record:
+        """With all that it takes to make it again, unless some of that is the user's own code."""
+        record, density = super()._record(X, Y), _density_record(self.density)
+        if type(self) is not DensityLagrangian or density is None:
+            return record
+        settings = {name: getattr(self, name) for name in ("alpha", "floor", "ceiling", "reason")}
+        kind = {"kind": type(self.density).__name__, "columns": self._columns}
+        return record | settings | {"density": density | kind}
+
+    def _log_jet(self, w: Array, order: int, scale: Array | None = None) -> LogJet:
+        """Of the density, after the floor and then the ceiling."""
+        if self._flat:
+            return zero_jet(w, order)
+        jet = self.density._jet(w, order, scale)
         for side, bound in ((1.0, self._floor), (-1.0, self._ceiling)):
             if bound:
-                _bound(static_dim(self.dim), side, math.log(bound), value, slope, curvature)
-        return value, slope, curvature
+                _bound(static_dim(self.dim), side, math.log(bound), *jet)
+        return jet
 
     def _log_density(self, w: Array) -> Array:
-        if self._flat:
-            return np.zeros(len(w))
-        return self._bounded(self.density._log(w), *empty_jet(w[:0], 0)[1:])[0]
+        return self._log_jet(w, 0)[0]
 
-    def _sloped_log_density(self, w: Array, scale: Array | None) -> tuple[Array, Array]:
-        if self._flat:
-            return np.zeros(len(w)), np.zeros(w.shape)
-        return self._bounded(*self.density._sloped(w, scale), empty_jet(w[:0], 0)[2])[:2]
-
-    def _log_density_jet(self, w: Array, scale: Array | None) -> LogJet:
-        if self._flat:
-            return np.zeros(len(w)), np.zeros(w.shape), np.zeros((*w.shape, self.dim))
-        return self._bounded(*self.density._jet(w, scale))
-
-    def _log_slowness(self, log_density: Array) -> Array:
-        return np.where(np.isfinite(log_density), -self.alpha / 2 * log_density, np.nan)
-
-    def _sloped_log_slowness(self, w: Array, scale: Array | None = None) -> tuple[Array, Array]:
-        value, slope = self._sloped_log_density(w, scale)
-        return self._log_slowness(value), -self.alpha / 2 * slope
+    def _log_slowness(self, w: Array, order: int = 0, scale: Array | None = None) -> LogJet:
+        """Of the cost of a unit of Euclidean length; NaN outside the domain."""
+        jet = self._log_jet(w, order, scale)
+        jet[0][np.isinf(jet[0])] = np.nan
+        for part in jet:
+            np.multiply(part, -self.alpha / 2, out=part)
+        return jet
 
     def _in_single(self) -> "DensityLagrangian":
-        if self._rounding:
-            return self
-        if "single" not in self._cache:
-            twin = None
-            if not self._flat and (density := self.density._in_single()) is not self.density:
-                twin = copy.copy(self)
-                twin._density, twin._rounding = density, max(self.alpha, 1) * SINGLE_ERROR
-            self._cache["single"] = twin
-        return self._cache["single"] or self
+        return self._single_twin() or self
 
+    @remembered
+    def _single_twin(self) -> "DensityLagrangian | None":
+        if self._rounding or self._flat or (density := self.density._in_single()) is self.density:
+            return None
+        twin = copy.copy(self)
+        twin._density, twin._rounding = density, max(self.alpha, 1) * SINGLE_ERROR
+        return twin
+
+    @np.errstate(all="ignore")
     def _integrand(self, v: Array, w: Array) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            speed = np.sqrt(np.einsum("na,na->n", v, v))
-            return speed * np.exp(self._log_slowness(self._log_density(w)))
+        return norm(v) * np.exp(self._log_slowness(w)[0])
 
+    @np.errstate(all="ignore")
     def _slopes(self, v: Array, w: Array, scale: Array | None) -> tuple[Array, Array, Array]:
-        value, slope = self._sloped_log_density(w, scale)
-        with np.errstate(all="ignore"):
-            squared = np.einsum("na,na->n", v, v)
-            f = np.sqrt(squared) * np.exp(self._log_slowness(value))
-            return f, (f / squared)[:, None] * v, (-self.alpha / 2 * f)[:, None] * slope
+        level, slope, _ = self._log_slowness(w, 1, scale)
+        f = norm(v) * np.exp(level)
+        return f, (f / inner(v, v))[:, None] * v, f[:, None] * slope
 
+    @np.errstate(all="ignore")
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
-        value, slope, curvature = self._log_density_jet(w, scale)
-        vv, vw = np.empty((2, *v.shape, self.dim))
-        with np.errstate(over="ignore"):
-            jet = Jet(np.exp(self._log_slowness(value)), np.empty_like(v), slope, vv, vw, curvature)
-        _chain_rule(static_dim(self.dim), -self.alpha / 2, v, *jet)
+        level, slope, curvature = self._log_slowness(w, 2, scale)
+        vv, vw = np.empty((2, *curvature.shape))
+        _chain_rule(v, *(jet := Jet(np.exp(level), np.empty_like(v), slope, vv, vw, curvature)))
         return jet
 
     def _check_endpoints(self, points: Array, name: str) -> None:
@@ -200,22 +204,34 @@ def _chosen(density: BaseDensity, **settings: Any) -> dict[str, Any]:
             raise ValueError(f"{name} is {word!r}; pass a non-negative number or 'auto'.")
     if not words:
         return settings
-    if (found := survey(density)) is None:
+    if (found := statistics_of(density)) is None:
         name = next(iter(words))
         raise ValueError(f"{name}='auto' needs samples, which a Density has not; pass a number.")
     return settings | {name: _automatic(name, found) for name in words}
 
 
-def _automatic(name: str, found: Survey) -> float:
+def _automatic(name: str, found: DensityStatistics) -> float:
     if name == "alpha":
         return 1 / max(found.spread, 1)
-    level = found.log_floor if name == "floor" else found.rim
+    level = found.log_floor if name == "floor" else found.low_quantile
     if not abs(level) < -math.log(TINY):
         raise ValueError(
             f"{name}='auto' would be 10^{level / math.log(10):.0f}, which is beyond float64; "
             "rescale the points, or use fit_geometry."
         )
     return math.exp(level)
+
+
+def _density_record(density: Any) -> Record | None:
+    if type(density) is Ring:
+        arc = None if density._mixture is None else density._angles
+        return {"sigma": density.sigma, "radius": density.radius, "arc": arc, "dim": density.dim}
+    if type(density) not in (Gaussian, GaussianMixture, KernelDensity):
+        return None
+    components = {"means": density.means, "weights": density.weights}
+    if type(density) is KernelDensity:
+        return components | {"bandwidth": density.bandwidth, "log_total": density._log_total}
+    return components | {"covariances": density._covariances}
 
 
 @compiled
@@ -240,34 +256,19 @@ def _bound(
 
 
 @compiled_sums
-def _chain_rule(
-    static: StaticDim,
-    power: float,
-    v: Array,
-    f: Array,
-    fv: Array,
-    fw: Array,
-    fvv: Array,
-    fvw: Array,
-    fww: Array,
-) -> None:
-    """Write the `Jet` of f = |v| rho^power.
-
-    On entry `f` holds rho^power, and `fw` and `fww` the derivatives of log rho.
-    """
-    dim = len(static) or v.shape[1]
+def _chain_rule(v: Array, f: Array, fv: Array, fw: Array, vv: Array, vw: Array, ww: Array) -> None:
+    """Write the `Jet` of f = |v| exp(p). On entry `f` is exp(p); `fw` and `ww` are those of p."""
     for i in range(len(f)):
         squared = 0.0
-        for a in range(dim):
+        for a in range(v.shape[1]):
             squared += v[i, a] ** 2
-            fw[i, a] *= power
         f[i] *= np.sqrt(squared)
         stiffness = f[i] / squared
-        for a in range(dim):
+        for a in range(v.shape[1]):
             fv[i, a] = stiffness * v[i, a]
-            for b in range(dim):
-                fvv[i, a, b] = stiffness * ((a == b) - v[i, a] * v[i, b] / squared)
-                fvw[i, a, b] = fv[i, a] * fw[i, b]
-                fww[i, a, b] = f[i] * (power * fww[i, a, b] + fw[i, a] * fw[i, b])
-        for a in range(dim):
+            for b in range(v.shape[1]):
+                vv[i, a, b] = stiffness * ((a == b) - v[i, a] * v[i, b] / squared)
+                vw[i, a, b] = fv[i, a] * fw[i, b]
+                ww[i, a, b] = f[i] * (ww[i, a, b] + fw[i, a] * fw[i, b])
+        for a in range(v.shape[1]):
             fw[i, a] *= f[i]

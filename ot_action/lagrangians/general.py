@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._inputs.options import as_count
-from ot_action._user_function import UserFunction, difference_steps, differences
+from ot_action._core.arrays import Array, put
+from ot_action._core.user_functions import UserFunction, difference_steps, differences
+from ot_action._inputs.values import as_count
 from ot_action.densities.base import guide_skeleton
 from ot_action.lagrangians.base import Advice, BaseLagrangian, Jet
 
@@ -67,11 +68,8 @@ class Lagrangian(BaseLagrangian):
         self._origin = np.zeros(self.dim)
         self._skeleton = guide_skeleton(guide, self.dim)
         self._function = UserFunction(function, "function", ())
-        self._both_slopes = None
-        if gradient is not None:
-            self._both_slopes = UserFunction(
-                partial(_side_by_side, gradient), "gradient", (2 * dim,)
-            )
+        both = partial(_side_by_side, gradient)
+        self._both_slopes = None if gradient is None else UserFunction(both, "gradient", (2 * dim,))
 
     def __repr__(self) -> str:
         return f"Lagrangian(dim={self.dim})"
@@ -90,23 +88,15 @@ class Lagrangian(BaseLagrangian):
         kinetic = np.einsum("naa->n", jet.vv) * speed[:, 0] ** 2
         if len(slow := np.flatnonzero(kinetic < VISIBLE * np.abs(jet.f))):
             scales = self._natural_scales(v[slow], w[slow], speed[slow], scale[slow])
-            for part, better in zip(jet, self._differences(v[slow], w[slow], *scales), strict=True):
-                part[slow] = better
+            put(jet, slow, self._differences(v[slow], w[slow], *scales))
         return jet
 
     def _differences(self, v: Array, w: Array, speed: Array | None, scale: Array | None) -> Jet:
         dim, slopes, state = self.dim, self._both_slopes, np.hstack([v, w])
         steps = np.hstack([difference_steps(v, speed), difference_steps(w, scale)])
-        with np.errstate(all="ignore"):
-            if slopes is None:
-                f, first, second = differences(
-                    lambda at: self._integrand(at[:, :dim], at[:, dim:]), state, steps
-                )
-            else:
-                f = self._integrand(v, w)
-                first, second = differences(
-                    lambda at: slopes(at[:, :dim], at[:, dim:]), state, steps, second=False
-                )
+        function, order = (self._integrand, 2) if slopes is None else (slopes, 1)
+        found = differences(lambda at: function(at[:, :dim], at[:, dim:]), state, steps, order)
+        f, first, second = found if slopes is None else (self._integrand(v, w), *found)
         upper, lower = second[:, :dim], second[:, dim:]
         parts = first[:, :dim], first[:, dim:], upper[..., :dim], upper[..., dim:], lower[..., dim:]
         return Jet(f, *map(np.ascontiguousarray, parts))
@@ -143,5 +133,5 @@ class Lagrangian(BaseLagrangian):
                 )
 
 
-def _side_by_side(gradient: Gradient, v: Array, w: Array) -> Array:
+def _side_by_side(gradient: Any, v: Array, w: Array) -> Array:
     return np.concatenate([np.asarray(part) for part in gradient(v, w)], axis=-1)

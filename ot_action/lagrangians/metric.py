@@ -1,4 +1,8 @@
-"""The squared speed in a Riemannian metric."""
+"""The squared speed in a Riemannian metric, and the linear coordinates that whiten it.
+
+A metric is a *size* times a *shape* of determinant 1. The solver works in coordinates where the
+mean shape is round, so neither the units of an axis nor a shear can change what it does.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,12 +10,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._inputs.options import as_count
-from ot_action._user_function import UserFunction, difference_steps, differences
+from ot_action._core.arrays import Array, fair_order, inner, lattice
+from ot_action._core.user_functions import UserFunction, difference_steps, differences
+from ot_action._inputs.values import as_count
 from ot_action.densities.base import Skeleton, guide_skeleton
 from ot_action.densities.mixture import is_positive_definite
-from ot_action.lagrangians.base import Advice, Jet, QuadraticLagrangian
+from ot_action.lagrangians.base import Advice, BaseLagrangian, Jet, QuadraticLagrangian
 
 Field = Callable[[Array], Array]  # a tensor for each row, NaN where undefined
 
@@ -82,38 +86,27 @@ class MetricLagrangian(QuadraticLagrangian):
             seen._skeleton = Skeleton(self._skeleton.points @ np.linalg.inv(axes))
         return seen
 
+    @np.errstate(all="ignore")
     def _integrand(self, v: Array, w: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.sqrt(2 * np.einsum("na,nab,nb->n", v, self._metric(w), v))
+        return np.sqrt(2) * length_under(self._metric(w), v)
 
+    @np.errstate(all="ignore")
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
-        metric, slopes, steps = self._metric(w), self._metric_slopes, difference_steps(w, scale)
-        with np.errstate(all="ignore"):
-            # Gv and its first two derivatives in w
-            if slopes is None:
-                pushed, first, second = differences(
-                    lambda at: np.einsum("nab,nb->na", self._metric(at), v), w, steps
-                )
-            else:
-                pushed = np.einsum("nab,nb->na", metric, v)
-                first, second = differences(
-                    lambda at: np.einsum("nabc,nb->nac", slopes(at), v), w, steps, second=False
-                )
-            f = np.sqrt(2 * np.einsum("na,na->n", v, pushed))
-            fv, fw = 2 * pushed / f[:, None], np.einsum("na,nab->nb", v, first) / f[:, None]
+        G, steps = self._metric(w), difference_steps(w, scale)
+        field, order = (self._metric_slopes, 1) if self._metric_slopes else (self._metric, 2)
+        # The first two derivatives of Gv in w
+        pushed = differences(
+            lambda at: np.einsum("nab...,nb->na...", field(at), v), w, steps, order
+        )
+        (first, second), momentum = pushed[-2:], np.einsum("nab,nb->na", G, v)
+        f, bend = np.sqrt(2 * inner(v, momentum)), np.einsum("na,nabc->nbc", v, second)
+        fv, fw = 2 * momentum / f[:, None], np.einsum("na,nab->nb", v, first) / f[:, None]
 
-            def of_root(hessian: Array, left: Array, right: Array) -> Array:
-                return (hessian - left[:, :, None] * right[:, None, :]) / f[:, None, None]
+        def of_root(hessian: Array, left: Array, right: Array) -> Array:
+            return (hessian - left[:, :, None] * right[:, None, :]) / f[:, None, None]
 
-            bend = np.einsum("na,nabc->nbc", v, second)
-            return Jet(
-                f,
-                fv,
-                fw,
-                of_root(2 * metric, fv, fv),
-                of_root(2 * first, fv, fw),
-                of_root((bend + bend.swapaxes(1, 2)) / 2, fw, fw),
-            )
+        ww = of_root((bend + bend.swapaxes(1, 2)) / 2, fw, fw)
+        return Jet(f, fv, fw, of_root(2 * G, fv, fv), of_root(2 * first, fv, fw), ww)
 
     def _check_endpoints(self, points: Array, name: str) -> None:
         valid = is_positive_definite(self._metric(points))
@@ -125,7 +118,7 @@ class MetricLagrangian(QuadraticLagrangian):
 
 
 class DirectionalMetric(MetricLagrangian):
-    """One whose routes the graph cannot rank, as it depends on direction in every linear chart."""
+    """One whose routes a roadmap cannot rank, as it depends on direction however it is whitened."""
 
 
 def size_of(G: Array) -> Array:
@@ -143,7 +136,17 @@ def size_of(G: Array) -> Array:
     return np.sqrt(np.cbrt(a) * np.cbrt(d) * np.cbrt(f))
 
 
-def contrast_of(G: Array) -> Array:
+def shape_of(G: Array) -> Array:
+    """The metrics, scaled to a size of 1."""
+    return G / size_of(G)[:, None, None] ** 2
+
+
+def length_under(G: Array, vectors: Array) -> Array:
+    """Of each vector, under its own metric."""
+    return np.sqrt(inner(np.einsum("...ab,...b->...a", G, vectors), vectors))
+
+
+def condition_number(G: Array) -> Array:
     """The ratio of the largest eigenvalue to the smallest, for those metrics that are defined."""
     values = np.linalg.eigvalsh(G[np.isfinite(G).all(axis=(1, 2))])
     values = values[values[:, 0] > 0]
@@ -160,3 +163,102 @@ def _pulled_back(field: Field, axes: Array, points: Array) -> Array:
     for _ in range(tensor.ndim - 1):  # each index comes last in its turn
         tensor = np.moveaxis((tensor.reshape(-1, dim) @ axes.T).reshape(tensor.shape), -1, 1)
     return tensor
+
+
+class Whitening:
+    """For paths between `X` and `Y`. The point z of `L` is the user's ``z @ axes``, if any."""
+
+    mild = 4  # condition number up to which the solver's Euclidean sense of direction will do
+    coarse_dim = 3  # here the roadmap is too coarse to rank routes, whatever that number
+    balanced = 1.2  # condition number of the mean, at which further passes would gain nothing
+    passes = 20  # a constant metric needs one, and most others a few
+    probes, final_probes = 500, 2000  # for a mean; and to notice a small ill-conditioned region
+    typical = 0.99  # quantile of the probes, above which one counts as extreme
+    margin, wide_margin = 0.7, 3  # half the side of a cube that is probed, in extents of the points
+    # Relaxation cannot see a stretch this many times cheaper than the rest, and the roadmap can.
+    # So the roadmap keeps such a metric, up to the condition number that it can bear.
+    steep, bearable = 1e5, 50
+
+    axes: Array | None = None
+
+    def __init__(self, L: BaseLagrangian, X: Array, Y: Array) -> None:
+        self.L = L
+        if isinstance(L, MetricLagrangian) and L.dim > 1:
+            self._whiten(L, np.vstack([X, Y]))
+
+    def enter(self, points: Array) -> Array:
+        """From the user's coordinates."""
+        return points if self.axes is None else points @ np.linalg.inv(self.axes)
+
+    def leave(self, points: Array) -> Array:
+        """To the user's coordinates."""
+        return points if self.axes is None else points @ self.axes
+
+    def leave_gradients(self, gradients: Array) -> Array:
+        """As derivatives in the user's coordinates."""
+        return gradients if self.axes is None else gradients @ np.linalg.inv(self.axes).T
+
+    @np.errstate(all="ignore")
+    def _whiten(self, L: MetricLagrangian, ends: Array) -> None:
+        points = ends if L._skeleton is None else L._skeleton.points
+        points, axes = points[fair_order(points)], np.eye(L.dim)
+        around = partial(self._around, L, points)
+        if (condition := condition_number(around(axes, self.final_probes)).max()) > self.mild:
+            axes, is_round = self._balance(around, axes)
+            # If the shape grows without bound away from the points, each pass widens the cube.
+            if not is_round:
+                axes = self._balance(partial(_shapes_between, L, points), np.eye(L.dim))[0]
+            condition = condition_number(around(axes, self.final_probes)).max()
+        elif L.dim != self.coarse_dim:
+            return
+        is_directional = condition > self.mild or L.dim == self.coarse_dim
+        is_directional &= condition > self.bearable or not self._is_steep(L, ends, axes)
+        kind = DirectionalMetric if is_directional else MetricLagrangian
+        if L._cache.get("whitened", [None])[0] != (
+            key := (kind, *axes.flat)
+        ):  # or keep its roadmap
+            L._cache["whitened"] = key, L._seen_through(axes, kind)
+        self.L, self.axes = L._cache["whitened"][1], axes
+
+    def _balance(self, shapes: Callable[[Array, int], Array], axes: Array) -> tuple[Array, bool]:
+        """Axes that make the mean shape round, and whether they do: they may move the probes."""
+        for _ in range(self.passes):
+            # The most extreme are scaled down, so that a pole of the coordinates cannot set it.
+            traces = np.trace(G := shapes(axes, self.probes), axis1=1, axis2=2)
+            weights = np.minimum(np.quantile(traces, self.typical) / traces, 1)
+            values, vectors = np.linalg.eigh(np.einsum("n,nab->ab", weights, G))
+            if not 0 < self.balanced * values[0] < values[-1]:
+                return axes, bool(values[0] > 0)
+            values /= np.exp(np.log(values).mean())
+            axes = vectors / np.sqrt(values) @ vectors.T @ axes
+        return axes, False
+
+    def _is_steep(self, L: MetricLagrangian, points: Array, axes: Array) -> bool:
+        """Whether some of the points lie deep in a tail, with far cheaper ground within reach."""
+        sizes = size_of(L._metric(_cube(points, axes, self.final_probes, self.wide_margin)))
+        return bool(size_of(L._metric(points)).max() > self.steep * np.fmin.reduce(sizes))
+
+    def _around(self, L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
+        """The shapes at some of the points, and in a cube round them."""
+        some = points[:: 1 + 4 * len(points) // count]
+        return _shapes(L, np.vstack([_cube(points, axes, count, self.margin), some]), axes)
+
+
+def _cube(points: Array, axes: Array, count: int, margin: float) -> Array:
+    """Probes that fill a cube of the whitened coordinates round the points."""
+    inside = points @ np.linalg.inv(axes)
+    centre, extent = (inside.min(axis=0) + inside.max(axis=0)) / 2, np.ptp(inside, axis=0).max()
+    return (centre + margin * extent * (2 * lattice(count, len(axes)) - 1)) @ axes
+
+
+def _shapes_between(L: MetricLagrangian, points: Array, axes: Array, count: int) -> Array:
+    """On straight lines between the points, which no whitening changes."""
+    draws = lattice(count, 3)
+    start, end = points[(draws[:, :2].T * len(points)).astype(np.int64)]
+    return _shapes(L, start + draws[:, 2:] * (end - start), axes)
+
+
+def _shapes(L: MetricLagrangian, probes: Array, axes: Array) -> Array:
+    G = shape_of(axes @ L._metric(probes) @ axes.T)
+    usable = np.isfinite(G).all(axis=(1, 2))
+    return G[usable] if usable.any() else np.eye(L.dim)[None]

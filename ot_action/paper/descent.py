@@ -1,24 +1,74 @@
-"""Section 2.2 of Wang and Tabak: the discrete action of one path, and descent on it."""
+"""Section 2.2 of Wang and Tabak: the discrete action of one path, and descent on it.
+
+A *series* ``(..., order + 1, d)`` has the rows w_0, w_1 - w_0, a_2, ..., a_N, so that the path
+w(s) = w_0 + s (w_1 - w_0) + sum a_k phi_k(s) is one matrix product away. A *clock* is dt/ds at the
+nodes; the paper's is 1.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._inputs.containers import as_floats
-from ot_action._inputs.options import Default, as_count, as_number, as_times, iteration_limit
+from ot_action._core.arrays import Array, frozen
+from ot_action._core.progress import warn
 from ot_action._inputs.points import as_clouds
-from ot_action._warnings import warn
+from ot_action._inputs.values import (
+    Default,
+    as_count,
+    as_floats,
+    as_number,
+    as_times,
+    iteration_limit,
+)
+from ot_action.basis import chebyshev_basis, gauss_legendre
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
-from ot_action.paper._series import Quadrature, design, quadrature
+
+ORDER, NODES = 10, 50  # the paper's
+UNIT_CLOCK = frozen([1])
 
 __all__ = ["Descent", "action_gradient", "discrete_action", "gradient_descent"]
 
 _MAX_ITER = Default(100_000)
 _DIVERGED = 1e150  # a coordinate beyond this would overflow in the kinetic energy
 _NUDGE = 1e-6  # of the path's length, for differences of the gradient
+
+
+def design(order: int, s: Array) -> tuple[Array, Array]:
+    """The matrices that take a series to its positions and velocities at `s`."""
+    phi, dphi = chebyshev_basis(order, s)
+    one = np.ones_like(s)
+    return np.column_stack([one, s, phi]), np.column_stack([0 * one, one, dphi])
+
+
+class Quadrature(NamedTuple):
+    place: Array  # (nodes, order + 1), from `design`
+    pace: Array
+    weights: Array
+
+    def states(self, series: Array, clock: Array = UNIT_CLOCK) -> tuple[Array, Array]:
+        """Velocities and positions at the nodes."""
+        return self.pace @ series / clock[..., None], self.place @ series
+
+    def action(self, L: BaseLagrangian, series: Array, clock: Array = UNIT_CLOCK) -> Array:
+        return (clock * L(*self.states(series, clock))) @ self.weights
+
+    def gradient(self, momentum: Array, force: Array, clock: Array = UNIT_CLOCK) -> Array:
+        """Of the action in the series, given the gradient of L at the `states`."""
+        q = self.weights[:, None]
+        return self.pace.T @ (q * momentum) + self.place.T @ (q * clock[..., None] * force)
+
+
+@cache
+def quadrature(order: int, n_nodes: int, *, with_ends: bool = False) -> Quadrature:
+    """Gauss-Legendre's; `with_ends`, followed by s = 0 and 1 at no weight."""
+    nodes, weights = gauss_legendre(n_nodes)
+    if with_ends:
+        nodes, weights = np.append(nodes, [0, 1]), np.append(weights, [0, 0])
+    return Quadrature(*map(frozen, (*design(order, nodes), weights)))
 
 
 def discrete_action(
@@ -44,7 +94,7 @@ def discrete_action(
     float
         NaN if a node lies outside the domain of `L`.
     """
-    state = np.vstack([*_one_pair(L, x, y), _as_coefficients(coefficients, "coefficients", L.dim)])
+    state = np.vstack([*one_pair(L, x, y), _as_coefficients(coefficients, "coefficients", L.dim)])
     return _action(L, state, as_count(n_nodes, "n_nodes"))
 
 
@@ -65,7 +115,7 @@ def action_gradient(
         the order grows. `gradient_descent` uses the momenta in their place, as the paper does.
     grad_coefficients : ndarray, shape (N - 1, d)
     """
-    state = np.vstack([*_one_pair(L, x, y), _as_coefficients(coefficients, "coefficients", L.dim)])
+    state = np.vstack([*one_pair(L, x, y), _as_coefficients(coefficients, "coefficients", L.dim)])
     gradient, _ = _gradients(L, state, quadrature(len(state) - 1, as_count(n_nodes, "n_nodes")))
     return gradient[0], gradient[1], gradient[2:]
 
@@ -102,10 +152,7 @@ class Descent:
 
     def path(self, t: ArrayLike) -> Array:
         """Points at the times `t` in [0, 1], of shape ``(len(t), d)``, or ``(d,)`` for a scalar."""
-        times = as_times(t)
-        series = _as_series(np.vstack([self.start, self.end, self.coefficients]))
-        points = design(len(series) - 1, times.ravel())[0] @ series
-        return points.reshape(*times.shape, len(self.start))
+        return along(as_series(np.vstack([self.start, self.end, self.coefficients])), t)
 
     def __repr__(self) -> str:
         steps = len(self.residuals) - 1
@@ -174,19 +221,19 @@ def gradient_descent(
     >>> print(f"{result.cost:.1f}", result.converged)  # soft ends save a little of the true 8.63
     8.5 True
     """
-    ends = np.array(_one_pair(L, x, y))
+    ends = np.array(one_pair(L, x, y))
     order = as_count(order, "order", least=2)
     n_nodes = as_count(n_nodes, "n_nodes", least=order)  # or a velocity can vanish at every node
     penalty, tol = as_number(penalty, "penalty"), as_number(tol, "tol")
     max_iter, limit_name = iteration_limit(max_iter, "max_steps", max_steps)
-    a = np.zeros((order - 1, L.dim))
-    if initial is not None:
-        a = _as_coefficients(initial, "initial", L.dim)
-        if len(a) != order - 1:
-            raise ValueError(
-                f"initial has {len(a)} rows, but order {order} needs {order - 1}; "
-                "pass one row for each degree from 2 to the order."
-            )
+    a = _as_coefficients(
+        np.zeros((order - 1, L.dim)) if initial is None else initial, "initial", L.dim
+    )
+    if len(a) != order - 1:
+        raise ValueError(
+            f"initial has {len(a)} rows, but order {order} needs {order - 1}; "
+            "pass one row for each degree from 2 to the order."
+        )
 
     def slope(state: Array) -> tuple[Array, float]:
         """The paper's gradient of J, and its size relative to the momenta."""
@@ -208,11 +255,9 @@ def gradient_descent(
         step = _safe_step(slope, state) if step is None else as_number(step, "step")
         residuals, diverged = [residual], False
         while residual > tol and len(residuals) <= max_iter:
-            trial = state - step * gradient
-            if diverged := not np.abs(trial).max() < _DIVERGED:
-                break
-            gradient, residual = slope(trial)
-            if diverged := not np.isfinite(gradient).all():
+            if is_near := np.abs(trial := state - step * gradient).max() < _DIVERGED:
+                gradient, residual = slope(trial)
+            if diverged := not (is_near and np.isfinite(gradient).all()):
                 break
             state = trial
             residuals.append(residual)
@@ -233,20 +278,26 @@ def gradient_descent(
     return Descent(cost, state[0], state[1], state[2:], step, np.array(residuals), converged)
 
 
-def _as_series(state: Array) -> Array:
+def as_series(state: Array) -> Array:
     """A state has the paper's unknowns as rows: w_0, w_1, a_2, ..., a_N."""
     series = state.copy()
-    series[1] -= state[0]
+    series[..., 1, :] -= state[..., 0, :]
     return series
 
 
+def along(series: Array, t: ArrayLike) -> Array:
+    """The points at the times `t`."""
+    points = design(series.shape[-2] - 1, (times := as_times(t)).ravel())[0] @ series
+    return points.reshape(*series.shape[:-2], *times.shape, series.shape[-1])
+
+
 def _action(L: BaseLagrangian, state: Array, n_nodes: int) -> float:
-    return float(quadrature(len(state) - 1, n_nodes).action(L, _as_series(state)))
+    return float(quadrature(len(state) - 1, n_nodes).action(L, as_series(state)))
 
 
 def _gradients(L: BaseLagrangian, state: Array, rule: Quadrature) -> tuple[Array, Array]:
     """The gradient of the discrete action in the state, and the momentum at each node."""
-    momentum, force = L.gradient(*rule.states(_as_series(state)))
+    momentum, force = L.gradient(*rule.states(as_series(state)))
     gradient = rule.gradient(momentum, force)
     gradient[0] -= gradient[1]
     return gradient, momentum
@@ -263,7 +314,7 @@ def _safe_step(slope: Callable[[Array], tuple[Array, float]], state: Array) -> f
     return float(1 / np.linalg.norm(jacobian, 2))
 
 
-def _one_pair(L: BaseLagrangian, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+def one_pair(L: BaseLagrangian, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
     check_lagrangian(L)
     clouds, pair = as_clouds({"x": x, "y": y}, L.dim, L._columns, shown=True), []
     for name, (points, _, _) in zip("xy", clouds, strict=True):

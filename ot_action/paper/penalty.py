@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._inputs.options import as_count, as_number, check_choice
+from ot_action._core.arrays import Array, farthest_first
 from ot_action._inputs.points import as_points
-from ot_action.paper._features import Features, radius
+from ot_action._inputs.values import as_count, as_number, check_choice
 
 __all__ = ["Penalty"]
 
@@ -20,6 +20,58 @@ _STEP = 1e-6  # of the differences that give second derivatives, in radii of the
 _NULL = 1e-10  # singular values under this share of the largest are rounding
 _MATCHED = 1e-9  # correlations this small have no direction
 _LEAST_GAP = 1e-30  # between squared singular values, which may tie
+
+
+def radius(points: Array) -> float:
+    """Root mean square distance from the centroid; exactly 0 if the points coincide."""
+    return float(np.sqrt((points - points[0]).var(axis=0).sum()))
+
+
+class Features:
+    """Monomials of degree 1 and 2, then Gaussian bumps and their slopes. `sample` has unit size."""
+
+    narrowest = 1e-4  # bump, in radii of the sample; near-duplicates would give it no width
+    blur = 0.1  # in the same unit, where no bump gives a scale
+    max_exponent = 100  # keeps clear of subnormal numbers, which are slow
+
+    def __init__(self, sample: Array, n_kernels: int) -> None:
+        self.first, self.second = np.triu_indices(sample.shape[1])
+        middle = int(np.argmin(((sample - sample.mean(axis=0)) ** 2).sum(axis=1)))
+        self.centres = sample[farthest_first(sample, n_kernels, middle)]
+        self.widths = np.ones(len(self.centres))
+        if len(self.centres) > 1:
+            ranks = range(2, min(len(self.centres), 3) + 1)
+            gaps = scipy.spatial.KDTree(self.centres).query(self.centres, ranks)[0]
+            self.widths = np.maximum(gaps.mean(axis=1), self.narrowest)
+
+    def __call__(self, y: Array) -> Array:
+        """One row for each point, ``(n, k)``."""
+        u, bump = self._bumps(y)
+        products = y[:, self.first] * y[:, self.second]
+        return np.hstack([y, products, bump, (u * bump[:, None]).reshape(len(y), -1)])
+
+    def jacobian(self, y: Array) -> Array:
+        """The derivative of each row in its own point, ``(n, d, k)``."""
+        (n, dim), (u, bump) = y.shape, self._bumps(y)
+        eye, rate = np.eye(dim), (bump / self.widths)[:, None]
+        linear = np.broadcast_to(eye, (n, dim, dim))
+        products = eye[:, self.first] * y[:, None, self.second]
+        products += eye[:, self.second] * y[:, None, self.first]
+        slopes = (eye[:, :, None] - u[:, :, None] * u[:, None]) * rate[:, None]
+        return np.concatenate([linear, products, -u * rate, slopes.reshape(n, dim, -1)], axis=2)
+
+    def blurred(self, sample: Array) -> Array:
+        """Each point and its 2d neighbours along the axes, on which no feature can hide."""
+        reach = np.full(len(sample), self.blur)
+        if len(self.centres):
+            reach = self.widths[scipy.spatial.KDTree(self.centres).query(sample)[1]] / 2
+        eye = np.eye(sample.shape[1])
+        pushes = np.vstack([0 * eye[0], eye, -eye])
+        return (sample + reach[:, None] * pushes[:, None]).reshape(-1, len(eye))
+
+    def _bumps(self, y: Array) -> tuple[Array, Array]:
+        u = (y[:, :, None] - self.centres.T) / self.widths
+        return u, np.exp(-np.minimum((u**2).sum(axis=1) / 2, self.max_exponent))
 
 
 class _Fit(NamedTuple):
@@ -91,7 +143,7 @@ class Penalty:
         self._features = Features(points, as_count(n_kernels, "n_kernels", least=0))
         self._sample = self._features(points)
         self._means = self._sample.mean(axis=0)
-        fixed = self._features.blur(points) if reference is None else self._standard(fixed)
+        fixed = self._features.blurred(points) if reference is None else self._standard(fixed)
         _, S, Vt, norm = _decompose(self._features(fixed))
         self._rank = int((_CUTOFF * S[0] < S).sum())
         self._whitening = Vt[: self._rank].T / (S[: self._rank] * norm)

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import DOP853, DenseOutput, OdeSolution
 
-from ot_action._arrays import Array
-from ot_action._inputs.options import Default, as_number, as_times, iteration_limit
+from ot_action._core.arrays import Array
+from ot_action._core.progress import warn
 from ot_action._inputs.points import as_points
-from ot_action._warnings import warn
+from ot_action._inputs.values import Default, as_number, as_times, iteration_limit
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.paper.descent import _one_pair
+from ot_action.paper.descent import one_pair
 
 __all__ = ["Shot", "single_shooting"]
 
@@ -115,7 +115,7 @@ def single_shooting(
             f"L is a {type(L).__name__}, but single_shooting needs a DensityLagrangian; wrap a "
             "density as DensityLagrangian(density), or use geodesic for other Lagrangians."
         )
-    start, target = _one_pair(L, x, y)
+    start, target = one_pair(L, x, y)
     tol = as_number(tol, "tol")
     max_iter, limit_name = iteration_limit(max_iter, "max_shots", max_shots)
     guess = target - start if initial is None else initial
@@ -190,7 +190,7 @@ def _integrate(L: DensityLagrangian, start: Array, velocity: Array) -> OdeSoluti
         if not np.isfinite(state).all():
             return np.full_like(state, np.nan)  # the integrator then shortens its step
         w, v = start + state[:dim], state[dim:]
-        g = L._sloped_log_density(w[None] - L._origin, None)[1][0]
+        g = L._log_jet(w[None] - L._origin, 1)[1][0]
         return np.concatenate([v, L.alpha * ((g @ v) * v - (v @ v) / 2 * g)])
 
     atol = _ATOL * (np.linalg.norm(velocity) or 1.0)

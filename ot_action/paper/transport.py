@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from itertools import count, islice
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array
-from ot_action._inputs.options import as_count, as_number, as_times
+from ot_action._core.arrays import Array
 from ot_action._inputs.points import as_clouds
+from ot_action._inputs.values import as_count, as_number
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
-from ot_action.paper._features import radius
-from ot_action.paper._kernel import gram_matrix
-from ot_action.paper._series import NODES, ORDER, design, quadrature
-from ot_action.paper.penalty import Penalty
+from ot_action.paper.descent import NODES, ORDER, along, quadrature
+from ot_action.paper.penalty import Penalty, radius
 
 __all__ = ["Family", "transport_descent"]
 
@@ -46,9 +45,7 @@ class Family:
 
     def path(self, t: ArrayLike) -> Array:
         """Points at the times `t` in [0, 1]: ``(n, len(t), d)``, or ``(n, d)`` for a scalar."""
-        times, (n, dim) = as_times(t), self.start.shape
-        points = design(ORDER, times.ravel())[0] @ _series(self.start, self.end, self.coefficients)
-        return points.reshape(n, *times.shape, dim)
+        return along(_series(self.start, self.end, self.coefficients), t)
 
     def __repr__(self) -> str:
         return f"Family({len(self.start)} paths, cost={self.cost:.4g})"
@@ -111,12 +108,8 @@ def transport_descent(
     1.0
     """
     check_lagrangian(L)
-    tables = {
-        "X": X,
-        "Y": Y,
-        "start": X if start is None else start,
-        "end": Y if end is None else end,
-    }
+    start, end = X if start is None else start, Y if end is None else end
+    tables = {"X": X, "Y": Y, "start": start, "end": end}
     source, target, w0, w1 = (c.values for c in as_clouds(tables, L.dim, L._columns, shown=True))
     if len(w0) != len(w1):
         raise ValueError(
@@ -127,10 +120,8 @@ def transport_descent(
         if radius(sample) == 0:
             raise ValueError(f"{name} has no spread for the penalty to measure; use transport.")
     stops, slack = _as_steps(steps), as_number(slack, "slack")
-    gram, rule = (
-        gram_matrix(w0, as_number(width, "width")),
-        quadrature(ORDER, NODES, with_ends=True),
-    )
+    gram = gram_matrix(w0, as_number(width, "width"))
+    rule = quadrature(ORDER, NODES, with_ends=True)
 
     def parts(state: Array) -> tuple[Array, Array, Array]:
         """A state holds the unknowns of each path as rows: its start, its end, and theta."""
@@ -191,3 +182,18 @@ def _as_steps(steps: Iterable[int]) -> list[int]:
     if not stops or stops != sorted(set(stops)):
         raise ValueError(f"steps is {stops}; pass at least one count, in increasing order.")
     return stops
+
+
+def kernel(points: Array, anchors: Array, width: float = 1.0) -> Array:
+    """The reproducing kernel of Section 3.1, K(s, s') = exp(-|s - s'| / r_K).
+
+    Here r_K is `width` radii of the anchors. Unlike a Gaussian's, its matrix is safe to invert.
+    """
+    scale = width * radius(anchors) or np.inf
+    return np.exp(-scipy.spatial.distance.cdist(points, anchors) / scale)
+
+
+def gram_matrix(anchors: Array, width: float = 1.0) -> Array:
+    """K between the anchors, scaled so that one step size can suit theta and the endpoints."""
+    gram = kernel(anchors, anchors, width)
+    return gram / gram.sum(axis=1).max()

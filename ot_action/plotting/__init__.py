@@ -1,11 +1,15 @@
 """Pictures of results, and the layers that they are made of. Needs the ``plot`` extra."""
 
 try:
-    from ot_action.plotting._draw import draw_density, draw_pairing, draw_paths, draw_points
-    from ot_action.plotting._flows import plot_transitions
-    from ot_action.plotting._plot import plot
+    from ot_action.plotting._draw import (
+        draw_density,
+        draw_pairing,
+        draw_paths,
+        draw_points,
+        use_style,
+    )
+    from ot_action.plotting._plot import plot, plot_transitions
     from ot_action.plotting._slider import slider
-    from ot_action.plotting._style import use_style
 except ModuleNotFoundError as error:
     if (error.name or "").partition(".")[0] != "matplotlib":
         raise

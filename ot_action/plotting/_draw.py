@@ -1,36 +1,56 @@
-"""Layers of a picture of the plane. Each takes axes and returns them."""
+"""The one look that all figures share, and layers of a picture of the plane, which take axes."""
 
-from typing import Any, Protocol
+from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.rcsetup import cycler
 from numpy.typing import ArrayLike, NDArray
 
-from ot_action.plotting._style import BACKGROUND
+# Okabe and Ito's palette, without its yellow, which is lost on a light background.
+PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 
-GRID_POINTS = 200
-PATH_POINTS = 200
+# Grey, and never dark, so that every colour of the palette stands out on it.
+BACKGROUND = LinearSegmentedColormap.from_list("density", ["#FFFFFF", "#B4B8BE"])
 
+# From early to late. It has no green, which is for paths, and no yellow.
+TIMES = LinearSegmentedColormap.from_list("time", ["#0D0887", "#B12A90", "#FCA636"])
 
-class HasLogDensity(Protocol):
-    """A density, as far as drawing it goes."""
-
-    def log_density(self, w: Any, /) -> Any:
-        """Logarithm of the density at points of shape ``(..., 2)``."""
-
-
-class HasPath(Protocol):
-    """One path or several, as far as drawing them goes."""
-
-    def path(self, t: Any, /, *, by: Any) -> Any:
-        """Positions at the fractions `t` of the way."""
+POINTS = 200  # along a path, and along a side of a density's grid
+FRACTIONS = np.linspace(0, 1, POINTS)
 
 
-def draw_density(
-    ax: Axes, density: HasLogDensity, extent: ArrayLike, *, power: float = 0.2
-) -> Axes:
+def use_style() -> None:
+    """Switch Matplotlib to the style of the book.
+
+    The colours ``"C0"`` to ``"C6"`` become blue, vermilion, green, pink, orange, sky blue and
+    black, which readers with colour blindness can tell apart. Text stays legible when a figure
+    of the default width, 6.4 inches, is shrunk to fit a phone.
+    """
+    matplotlib.style.use(
+        {
+            "axes.prop_cycle": cycler(color=PALETTE),
+            "axes.spines.right": False,
+            "axes.spines.top": False,
+            "axes.titlesize": "medium",
+            "figure.constrained_layout.use": True,
+            "figure.dpi": 150,
+            "figure.facecolor": "white",  # opaque, so that a dark page keeps the contrast
+            "figure.figsize": (6.4, 4.0),
+            "font.size": 12,
+            "image.cmap": "cividis",
+            "legend.fontsize": 11,
+            "legend.frameon": False,
+            "lines.linewidth": 2,
+        }
+    )
+
+
+def draw_density(ax: Axes, density: Any, extent: ArrayLike, *, power: float = 0.2) -> Axes:
     """Shade the background by a density in the plane, darker where it is higher.
 
     Parameters
@@ -59,7 +79,7 @@ def draw_density(
     if not power > 0:
         raise ValueError(f"power must be positive; got {power!r}")
     left, right, bottom, top = box
-    centres = (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS
+    centres = (np.arange(POINTS) + 0.5) / POINTS
     grid = np.meshgrid(left + (right - left) * centres, bottom + (top - bottom) * centres)
     log_density = np.asarray(density.log_density(np.stack(grid, axis=-1)), dtype=float)
     finite = np.isfinite(log_density)
@@ -107,7 +127,7 @@ def draw_points(ax: Axes, points: ArrayLike, **style: Any) -> Axes:
     return ax
 
 
-def draw_paths(ax: Axes, paths: ArrayLike | HasPath, **style: Any) -> Axes:
+def draw_paths(ax: Axes, paths: Any, **style: Any) -> Axes:
     """Draw paths in one colour, with one entry in the legend.
 
     Parameters
@@ -127,7 +147,7 @@ def draw_paths(ax: Axes, paths: ArrayLike | HasPath, **style: Any) -> Axes:
     """
     paths = getattr(paths, "paths", paths)
     if hasattr(paths, "path"):
-        paths = paths.path(np.linspace(0, 1, PATH_POINTS), by="arclength")
+        paths = paths.path(FRACTIONS, by="arclength")
     lines = _planar(paths, "paths", ndim=3)
     defaults = {"color": "C2", "linewidth": 2 if len(lines) <= 5 else 0.9, "zorder": 2}
     ax.add_collection(

@@ -1,4 +1,4 @@
-"""A whole result in one picture, whatever its dimension."""
+"""A whole result in one picture, whatever its dimension; and the flows between labels."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from ot_action._arrays import Array, draw_by_mass, fair_order
-from ot_action._inputs.containers import Columns
-from ot_action.applications.courses.result import TimeCourse
+from ot_action._core.arrays import Array, draw_by_mass, fair_order
+from ot_action._inputs.points import as_labels
+from ot_action._inputs.values import Columns
+from ot_action.courses.result import TimeCourse
 from ot_action.densities.base import BaseDensity
 from ot_action.densities.mixture import GaussianMixture
 from ot_action.geodesics.result import Geodesic
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.plotting._draw import PATH_POINTS, draw_density, draw_paths, draw_points
-from ot_action.plotting._style import TIMES
+from ot_action.plotting._draw import FRACTIONS, POINTS, TIMES, draw_density, draw_paths, draw_points
 from ot_action.transports.result import Transport
 
 MOST_PATHS = 200  # of the plans in one picture; more would hide one another
@@ -26,7 +27,10 @@ MARGIN = 0.1  # round the data, as a share of their longer side
 ROUNDING = 1e-12  # relative: data that span less are one point
 TIE_BREAK = 1e-3  # the say of the clouds' shape in the view, beside that of their motion
 INK, SMALLEST, LARGEST = 6000, 1.5, 30  # areas in square points: of all the markers, and of one
-FRACTIONS = np.linspace(0, 1, PATH_POINTS)
+
+BAR = 0.12  # the width of a bar, where times are 1 apart
+GAPS = 0.15  # the space between the bars of one time, in all, beside their height of 1
+LETTERS = 40  # in the names of all the times, that fit side by side
 
 
 class Scene(NamedTuple):
@@ -36,7 +40,7 @@ class Scene(NamedTuple):
     columns: Columns
     times: Array
     clouds: list[Array]
-    paths: list[Array]  # for each interval, (k, PATH_POINTS, d)
+    paths: list[Array]  # for each interval, (k, POINTS, d)
 
 
 class Slice(NamedTuple):
@@ -89,7 +93,7 @@ def plot(
     is_line = axes.shape[1] == 1
     clock = np.array([is_line, 0])  # adds the time to the first coordinate, on a line
     clouds = [X @ axes.T + t * clock for X, t in zip(scene.clouds, scene.times, strict=True)]
-    moments = np.linspace(scene.times[:-1], scene.times[1:], PATH_POINTS, axis=1)[..., None]
+    moments = np.linspace(scene.times[:-1], scene.times[1:], POINTS, axis=1)[..., None]
     paths = np.vstack([w @ axes.T + t * clock for w, t in zip(scene.paths, moments, strict=True)])
 
     shown = np.vstack([*clouds, paths.reshape(-1, 2)])
@@ -115,7 +119,7 @@ def plot(
     return ax
 
 
-def time_ticks(course: TimeCourse) -> tuple[slice, list[str]]:
+def _time_ticks(course: TimeCourse) -> tuple[slice, list[str]]:
     """As many of the times as there is room to name, and their names."""
     names = course._timeline.names
     some = slice(None, None, math.ceil(len(names) / MOST_TICKS))
@@ -128,7 +132,6 @@ def _scene(result: Any, most: int = MOST_PATHS) -> Scene:
         ends = [paths[:, 0], paths[:, -1]]
         return Scene(result._L, result._columns, np.arange(2.0), ends, [paths])
     if isinstance(result, Transport):
-        result._require_mass()
         (L, X, Y, columns, *_), plan = result._problem, result.plan.tocoo()
         entries = np.arange(plan.nnz)
         if plan.nnz > most:
@@ -203,5 +206,66 @@ def _draw_times(ax: Axes, course: TimeCourse, clouds: list[Array], size: float) 
     mixed = fair_order(points := np.vstack(clouds))  # or the last time would cover the others
     draw_points(ax, points[mixed], c=times[mixed], cmap=TIMES, s=size, linewidth=0)
     bar = ax.figure.colorbar(ax.collections[-1], ax.inset_axes((1.03, 0, 0.03, 1)), label="time")
-    some, names = time_ticks(course)
+    some, names = _time_ticks(course)
     bar.set_ticks(list(course.times[some]), labels=names)
+
+
+def plot_transitions(course: TimeCourse, labels: ArrayLike, ax: Axes | None = None) -> Axes:
+    """Draw which labels become which, across all the times of a course.
+
+    Each time has a bar for each label, as tall as its share of the mass. Bands join it to the next
+    time, in the proportions of `TimeCourse.transitions`. A band widens where its points multiply
+    faster than the rest.
+
+    Parameters
+    ----------
+    course : TimeCourse
+    labels : array_like, shape (n,)
+        One for each of all the points.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(course, TimeCourse):
+        raise TypeError(f"course is a {type(course).__name__}; pass the result of time_course.")
+    names, codes, _ = as_labels(labels, "labels", course._seen.points)
+    snapshots, kinds = range(len(course.times)), np.arange(len(names))
+    members = [1.0 * (codes[course._timeline.rows(k)][:, None] == kinds) for k in snapshots]
+    heights = np.array([course._seen.cloud(k).weights @ members[k] for k in snapshots])
+    bottoms = (heights + GAPS / len(names) * (heights > 0)).cumsum(axis=1)
+    tops = bottoms - heights - bottoms[:, -1:] / 2  # centred, and measured downwards
+    plans = list(course.couplings.values())
+
+    colours = plt.rcParams["axes.prop_cycle"].by_key().get("color", [])
+    if len(colours) < len(names):
+        colours = list(plt.get_cmap("turbo")(np.linspace(0, 1, len(names))))
+    ax = ax or plt.subplots(layout="constrained")[1]
+    for kind, name in enumerate(names):
+        ax.bar(
+            snapshots, heights[:, kind], BAR, tops[:, kind], color=colours[kind], label=str(name)
+        )
+    ease = (1 - np.cos(np.pi * FRACTIONS))[:, None] / 2
+    for k, plan in enumerate(plans):
+        flows, x = members[k].T @ (plan @ members[k + 1]), k + BAR / 2 + (1 - BAR) * FRACTIONS
+        for i, j in np.argwhere(flows):
+            leaving = tops[k, i] + heights[k, i] * _part(flows[i], j)
+            arriving = tops[k + 1, j] + heights[k + 1, j] * _part(flows[:, j], i)
+            edges = leaving + ease * (arriving - leaving)
+            ax.fill_between(x, *edges.T, color=colours[i], alpha=0.4, linewidth=0)
+
+    some, times = _time_ticks(course)
+    ax.set_xticks(snapshots[some], times, rotation=90 * (len("".join(times)) > LETTERS))
+    ax.set(xlabel="time", yticks=[], ylim=((tops + heights).max(), tops.min()))
+    ax.spines[:].set_visible(False)
+    ax.legend(
+        ax.containers[-len(names) :], map(str, names), loc="center left", bbox_to_anchor=(1, 0.5)
+    )
+    return ax
+
+
+def _part(flows: Array, k: int) -> Array:
+    """Where the share of flow `k` begins and ends, from 0 to 1."""
+    return np.array([flows[:k].sum(), flows[: k + 1].sum()]) / flows.sum()

@@ -1,4 +1,8 @@
-"""Exact transport by POT's network simplex, guarded against its known failures."""
+"""Exact transport by POT's network simplex, guarded against its known failures.
+
+Its costs are those of all pairs, or of a list. The pair (i, j) of an n by m problem has the *key*
+i m + j.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -6,17 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
-from scipy.sparse import coo_array
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csr_array
 
-from ot_action._arrays import TINY, Array, Indices, totals
-from ot_action._parallel import interruptibly
-from ot_action._progress import announce
+from ot_action._core.arrays import TINY, Array, Indices, Mask, offsets, totals
+from ot_action._core.progress import announce
+from ot_action._core.workers import interruptibly
 
 DUST = 1e-10  # a flow this small beside both its points' masses is rounding
 LIGHTEST = 1e-13  # of all the mass: the least that the simplex carries with digits to spare
-SCALE_GAP = 1e-5  # entries this much cheaper than the dearest get a solve of their own
+SCALE_GAP = 1e-5  # entries this much cheaper than the most expensive get a solve of their own
 QUICK_POINTS, QUICK_PAIRS = 8000, 2_000_000  # up to both, a plan takes about a second at most
 WORTH_CUTTING = 10  # factor by which costs must fall, to gain a digit from solving again
+
+Values = NDArray[Any]  # one for each pair, laid out as their `cost`
+ROWS, COLUMNS = 0, 1
 
 
 class Plan(NamedTuple):
@@ -103,20 +111,28 @@ def dense_plan(matrix: Array, a: Array, b: Array) -> Plan:
     return Plan(i, j, mass, matrix[i, j], v, gap)
 
 
+def sparse_plan(keys: Indices, cost: Array, bound: float, a: Array, b: Array) -> tuple[Plan, Array]:
+    """On these pairs alone, cut off at the `useful_bound`; and the sources' potentials."""
+    arcs = np.minimum(cost - cost.min(initial=0), bound), np.divmod(keys, len(b))
+    i, j, mass, u, v = simplex(coo_array(arcs, shape=(len(a), len(b))), a, b)
+    used = (order := np.argsort(keys))[np.searchsorted(keys, i * len(b) + j, sorter=order)]
+    return Plan(i, j, mass, cost[used], v, 0.0), u
+
+
 def across_scales(solve: Subproblem, a: Array, b: Array, above: float = np.inf) -> Plan:
     """Solve, then solve again for the mass whose costs are too small to show in the total.
 
-    `above` is the dearest cost of the scale before. Rounding may leave a trace of mass up there.
+    `above` is the largest cost of the scale before. Rounding may leave a trace of mass up there.
     """
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
     plan = solve(rows, columns, a[rows], b[columns]).among(rows, columns, len(b))
-    dearest = float(np.abs(plan.cost).max())
-    cheap = np.abs(plan.cost) < SCALE_GAP * dearest
-    if cheap.sum() < 2 or not plan.cost[cheap].any() or dearest >= above:
+    largest = float(np.abs(plan.cost).max())
+    cheap = np.abs(plan.cost) < SCALE_GAP * largest
+    if cheap.sum() < 2 or not plan.cost[cheap].any() or largest >= above:
         return plan
     mass = plan.mass[cheap]
     rest = across_scales(
-        solve, totals(plan.i[cheap], mass, len(a)), totals(plan.j[cheap], mass, len(b)), dearest
+        solve, totals(plan.i[cheap], mass, len(a)), totals(plan.j[cheap], mass, len(b)), largest
     )
     if rest.total >= mass @ plan.cost[cheap]:
         return plan
@@ -124,3 +140,81 @@ def across_scales(solve: Subproblem, a: Array, b: Array, above: float = np.inf) 
         np.append(old[~cheap], new) for old, new in zip(plan[:4], rest[:4], strict=True)
     )
     return Plan(i, j, mass, cost, plan.potentials, plan.gap)
+
+
+class Full:
+    """The costs of all pairs. A `side` is `ROWS` or `COLUMNS`."""
+
+    def __init__(self, cost: Array) -> None:
+        self.cost, self.shape = cost, cost.shape
+
+    def spread(self, side: int, each: Values) -> Values:
+        """Give every pair the entry of its point."""
+        return each[:, None] if side == ROWS else each
+
+    def gather(self, side: int, combine: np.ufunc, values: Values) -> Values:
+        """Combine the values of each point, which must have some."""
+        return combine.reduce(values, axis=1 - side)
+
+    def pairs(self, chosen: Mask) -> tuple[Indices, ...]:
+        """The rows and the columns of ``cost[chosen]``."""
+        return np.nonzero(chosen)
+
+    def matrix(self, values: Array) -> Array:
+        return values
+
+    def part(self, usable: Mask, *, flipped: bool) -> tuple["Full", Indices, Indices]:
+        """A copy with only these pairs and their points, transposed if `flipped`; those points."""
+        rows, columns = np.flatnonzero(usable.any(axis=1)), np.flatnonzero(usable.any(axis=0))
+        cost = np.where(usable, self.cost, np.inf)[np.ix_(rows, columns)]
+        return Full(np.ascontiguousarray(cost.T if flipped else cost)), rows, columns
+
+    def exact_plan(self, rows: Indices, columns: Indices, a: Array, b: Array) -> Plan:
+        """Between some of the points. It has an infinite cost if no other is possible."""
+        return dense_plan(self.cost[np.ix_(rows, columns)], a, b)
+
+
+class Listed:
+    """The same for some pairs. Those that are not listed are barred."""
+
+    def __init__(self, i: Indices, j: Indices, cost: Array, shape: tuple[int, ...]) -> None:
+        order = np.argsort(i * shape[1] + j, kind="stable")
+        self._points, self.cost, self.shape = (i[order], j[order]), cost[order], shape
+        self._first = offsets(np.bincount(i, minlength=shape[0]))
+
+    def spread(self, side: int, each: Values) -> Values:
+        return each.take(self._points[side])
+
+    def gather(self, side: int, combine: np.ufunc, values: Values) -> Values:
+        if side == ROWS:
+            return combine.reduceat(values, self._first[:-1])
+        combined = np.zeros(self.shape[1], values.dtype)
+        if combine is not np.add:
+            combined[self._points[1]] = values
+        combine.at(combined, self._points[1], values)
+        return combined
+
+    def pairs(self, chosen: Mask) -> tuple[Indices, Indices]:
+        return self._points[0][chosen], self._points[1][chosen]
+
+    def matrix(self, values: Array) -> csr_array:
+        return csr_array((values, self._points[1], self._first), self.shape)
+
+    def part(self, usable: Mask, *, flipped: bool) -> tuple["Listed", Indices, Indices]:
+        (rows, i), (columns, j) = (np.unique(k, return_inverse=True) for k in self.pairs(usable))
+        if flipped:
+            return Listed(j, i, self.cost[usable], (len(columns), len(rows))), rows, columns
+        return Listed(i, j, self.cost[usable], (len(rows), len(columns))), rows, columns
+
+    def exact_plan(self, rows: Indices, columns: Indices, a: Array, b: Array) -> Plan:
+        (n, m), (i, j) = (len(rows), len(columns)), self._points
+        inside = np.isin(i, rows) & np.isin(j, columns) & (self.cost < np.inf)
+        keys = np.searchsorted(rows, i[inside]) * m + np.searchsorted(columns, j[inside])
+        # Barred pairs that can always carry the mass keep the simplex from failing.
+        spare = np.setdiff1d(staircase(a, b, np.arange(n), np.arange(m)), keys)
+        cost = np.append(self.cost[inside], np.full(len(spare), np.inf))
+        bound = useful_bound(np.append(self.cost[inside] - cost.min(initial=0), TINY), n + m)
+        return sparse_plan(np.append(keys, spare), cost, bound, a, b)[0]
+
+
+Costs = Full | Listed

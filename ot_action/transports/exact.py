@@ -1,34 +1,26 @@
-"""`transport`: check the input, choose a strategy, and report on the plan."""
+"""`transport`: check the input, find the plan, and report on it; and the same without a report."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from ot_action._arrays import Array
-from ot_action._inputs.options import (
-    MAX_MEMORY,
-    as_number,
-    as_tolerance,
-    check_choice,
-    check_memory,
-)
-from ot_action._parallel import keeps_to_n_jobs
-from ot_action._progress import announce, progress, shows_progress
-from ot_action._warnings import warn
-from ot_action.geodesics.pairs import as_endpoints
+from ot_action._core.arrays import Array
+from ot_action._core.progress import announce, progress, shows_progress, warn
+from ot_action._core.workers import keeps_to_n_jobs
+from ot_action._inputs.values import MAX_MEMORY, as_number, as_tolerance, check_choice, check_memory
+from ot_action.geodesics.pairs import as_endpoints, path_bytes
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
-from ot_action.lagrangians.outliers import warn_of_dominant_endpoints
-from ot_action.transports._pairing import Pairing, bend, cheap_solver, check_has_graph, halved
-from ot_action.transports._planner import Planner, worth_screening
-from ot_action.transports._regularised import EXACT, Softness
+from ot_action.lagrangians.outliers import check_endpoints, warn_of_dominant_endpoints
+from ot_action.transports._entropic import EXACT, Softness
+from ot_action.transports._planner import Pairing, Planner, check_has_roadmap, pairing_solver
 from ot_action.transports._simplex import Plan
 from ot_action.transports.result import Problem, Transport
 
-Weights = tuple[Array, Array, tuple[float, float]]  # two that sum to 1, and their totals
+CHEAP_TOL = 1e-9  # of an exact plan whose costs take so little time that a loose one saves nothing
 
 # Relative gaps between two totals of mass: from summing in float64, and from single precision.
 SAME_TOTAL, NEAR_TOTAL = 1e-12, 1e-6
@@ -113,13 +105,17 @@ def transport(
     check_lagrangian(L)
     check_choice(pairing, "pairing", Pairing)
     if pairing == "graph":
-        check_has_graph(L)
+        check_has_roadmap(L)
     softness = check_options(reg, unbalanced, normalize, tol, max_memory)
     source, target = as_endpoints(L, {"X": X, "Y": Y})
     (supply, sent), (demand, received) = source.masses(a, "a"), target.masses(b, "b")
-    masses = (1.0, 1.0) if normalize else (_checked_total(sent, "a"), _checked_total(received, "b"))
-    ends = source.values, target.values, source.columns
-    problem = Problem(L, *ends, tol, n_jobs, max_memory, pairing)
+    masses = (1.0, 1.0) if normalize else (sent, received)
+    if np.inf in masses:
+        name = "ab"[masses.index(np.inf)]
+        raise ValueError(f"The sum of {name} is beyond float64; scale the masses down.")
+    problem = Problem(
+        L, source.values, target.values, source.columns, tol, n_jobs, max_memory, pairing
+    )
     result, solver, plan = solve_quietly(problem, supply, demand, masses, softness)
 
     solver.report()
@@ -172,19 +168,19 @@ def solve_quietly(
             f"a sums to {masses[0]:.13g} and b to {masses[1]:.13g}, so no plan can meet both; "
             "make the totals equal, set unbalanced, or leave normalize=True."
         )
-    with progress(None) as advance:
-        solver = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs, advance=advance)
-        if pairing == "action":
-            planner = Planner(solver, softness, max_memory)
-            plan, gap, paths = _by_action(solver, planner, (supply, demand, masses), max_memory)
-        else:
-            cheap = cheap_solver(pairing, solver, softness)
-            in_units = halved(softness) if pairing == "euclidean" else softness
-            planner = Planner(cheap, in_units, max_memory)
-            plan, gap = planner.plan(supply, demand, masses)
-            cheap.require(plan.i, plan.j)
-            gap = gap if cheap.report() else np.inf
-            plan, paths = bend(plan, solver, max_memory)
+    solver = chooser = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs)
+    if pairing != "action":  # a soft plan keeps `tol`, as a tighter one would have more paths
+        own_tol = min(solver.tol, CHEAP_TOL) if softness == EXACT else solver.tol
+        chooser = pairing_solver(pairing, L, solver.X, solver.Y, own_tol, n_jobs)
+    if pairing == "graph":
+        chooser.router = solver.router  # so that each point joins the roadmap only once
+    unit = 2 if pairing == "euclidean" else 1  # that cost is half the squared distance
+    planner = Planner(chooser, Softness(softness.reg / unit, softness.penalty / unit), max_memory)
+    (plan, gap), solved = planner.plan(supply, demand, masses), dict[str, Any]()
+    if chooser is not solver:
+        chooser.require(plan.i, plan.j)
+        gap = gap if chooser.report() else np.inf
+        plan, solved = _with_paths(plan, solver, max_memory)
     solver.require(plan.i, plan.j)
     if np.isinf(plan.cost).any():
         k = np.argmax(plan.cost)
@@ -200,39 +196,56 @@ def solve_quietly(
             )
     matrix = csr_array((plan.mass, (plan.i, plan.j)), shape=(len(X), len(Y)))
     matrix.sum_duplicates()  # SciPy 1.13 would sort it later, out of step with the paths
-    result = Transport(
-        plan.total,
-        matrix,
-        bool(not solver._misses and gap <= solver.tol),
-        float(gap),
-        planner.has_all_pairs,
-        solver.n_solved,
-        problem,
-        plan.potentials,
-        softness,
-    )
-    if paths is not None:
-        result._solved["paths"] = paths
-    return result, solver, plan
+    converged = bool(not solver._misses and gap <= solver.tol)
+    summary = plan.total, matrix, converged, float(gap), planner.matrix is not None, solver.n_solved
+    return Transport(*summary, problem, plan.potentials, softness, solved), solver, plan
 
 
-def _by_action(
-    solver: Solver, planner: Planner, weights: Weights, max_memory: float
-) -> tuple[Plan, float, Geodesic | None]:
-    """The plan, its gap, and its paths if they were solved on the way."""
-    if solver.share_searches(worth_screening(solver, len(solver.X), len(solver.Y))):
-        plan, gap = planner.plan(*weights)
-        solver.share_searches(False)
-        if planner.has_all_pairs:
-            return plan, gap, None
-        # The plan's own pairs get a search each, which must find nothing better.
-        checked, paths = bend(plan, solver, max_memory)
-        if plan.total - checked.total <= solver.tol * (plan.mass @ np.abs(plan.cost)):
-            return checked, gap, paths
-    return *planner.plan(*weights), None
+def _with_paths(plan: Plan, solver: Solver, max_memory: float) -> tuple[Plan, dict[str, Any]]:
+    """The plan in row order, with the solver's costs; and its paths, if they fit in memory."""
+    order = np.lexsort((plan.j, plan.i))
+    plan = plan._replace(i=plan.i[order], j=plan.j[order], mass=plan.mass[order])
+    if not 0 < len(order) * path_bytes(solver.L) <= max_memory:
+        with progress(len(order)):
+            return plan._replace(cost=solver.costs(plan.i, plan.j)), {}
+    paths = solver.geodesics(plan.i, plan.j)
+    return plan._replace(cost=paths.cost), {"paths": paths}
 
 
-def _checked_total(total: float, name: str) -> float:
-    if total == np.inf:
-        raise ValueError(f"The sum of {name} is beyond float64; scale the masses down.")
-    return total
+class Quiet(NamedTuple):
+    """Like the public functions, for solves on the way, whose misses do not concern the user.
+
+    The warning filters are shared by all threads, so these never warn in the first place.
+    """
+
+    L: BaseLagrangian
+    tol: float
+    n_jobs: int | None
+    chunk: float = np.inf  # the most geodesics that one worker solves together
+
+    def geodesic(self, X: Array, Y: Array) -> Geodesic:
+        """From each row to the same row."""
+        solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs)
+        solver.limit_chunks(self.chunk)
+        return solver.geodesics(np.arange(len(X)), np.arange(len(X)))
+
+    def beside(self, chords: Array) -> Array:
+        """The paths between the ends of lines ``(n, k, d)``, at as many even steps."""
+        return self.geodesic(chords[:, 0], chords[:, -1])._paths.evenly(chords.shape[1])
+
+    def cost_matrix(self, X: Array, Y: Array) -> Array:
+        """From every row to every row."""
+        solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs)
+        return solver.matrix(symmetric=X is Y and self.L._symmetric)
+
+    def transport(self, X: Array, Y: Array) -> Transport:
+        """Between equal masses, on points that have been checked."""
+        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY)
+        with progress(None):
+            return solve_quietly(problem, np.ones(len(X)) / len(X), np.ones(len(Y)) / len(Y))[0]
+
+    def _ends(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        """Refused if out of reach, and otherwise measured from the origin."""
+        check_endpoints(self.L, X := X - self.L._origin, "X")
+        check_endpoints(self.L, Y := Y - self.L._origin, "Y")
+        return X, Y

@@ -1,36 +1,33 @@
 """What `transport` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
-from ot_action import _archive
-from ot_action._archive import FileName, Record, stored, stored_columns
-from ot_action._arrays import TINY, Array, Indices
-from ot_action._inputs.containers import Columns, as_floats
-from ot_action._inputs.options import as_tolerance, check_choice, check_memory
+from ot_action._core.archive import FileName, Record, write_archive
+from ot_action._core.arrays import TINY, Array, Indices, Nearest, inner, totals
+from ot_action._core.progress import progress
+from ot_action._core.workers import working
 from ot_action._inputs.points import as_points
-from ot_action._nearest import Nearest
-from ot_action._parallel import working
-from ot_action._progress import progress
-from ot_action.geodesics._stored import paths_record, restore_paths
+from ot_action._inputs.values import Columns, as_floats, check_memory
 from ot_action.geodesics.pairs import path_bytes
 from ot_action.geodesics.result import Clock, Geodesic
 from ot_action.geodesics.solver import Solver
-from ot_action.lagrangians._stored import lagrangian_record
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.lagrangians.extremes import check_endpoints
-from ot_action.transports._gradients import point_gradients
-from ot_action.transports._pairing import Pairing, pairing_solver
-from ot_action.transports._regularised import Softness
+from ot_action.lagrangians.outliers import check_endpoints
+from ot_action.transports._entropic import EXACT, Softness
+from ot_action.transports._planner import Pairing, pairing_solver
 
 NEIGHBOURS = 12  # sources whose targets compete for a new point; those further off seldom win
 ROUNDING = 1e-15  # of a point: what a file of format 1 may be off by, as it is shifted
-SUMMARY = "cost", "converged", "gap", "gap_proved", "n_geodesics"
+
+SHARPEST = 1e-7  # entropy beside the costs, under which a plan is a forest and responds no more
+LOOSEST = 1e-13  # entropy over penalty: fixes the constant that a balanced plan's potentials share
 
 
 class Problem(NamedTuple):
@@ -79,7 +76,7 @@ class Transport:
     _potentials: Array
     _softness: Softness
     # Python 3.11's cached_property would hold one lock for all instances during a solve.
-    _solved: dict[str, Any] = field(default_factory=dict, init=False)
+    _solved: dict[str, Any]
 
     @property
     def matching(self) -> Indices:
@@ -164,20 +161,15 @@ class Transport:
         An existing file is replaced in one step, or not at all, and keeps its permissions.
         """
         L, X, Y = self._problem[:3]
-        _archive.write(
-            path, "Transport", lambda: self._record() | {"L": lagrangian_record(L, X, Y)}
-        )
+        write_archive(path, "Transport", lambda: self._record() | {"L": L._record(X, Y)})
 
     def _record(self) -> Record:
         """All but the Lagrangian."""
-        L, X, Y, columns, tol, n_jobs, max_memory, pairing = self._problem
+        (L, X, Y, columns, tol, n_jobs, max_memory, pairing), plan = self._problem, self.plan
+        summary = "cost", "converged", "gap", "gap_proved", "n_geodesics"
         return {
-            "summary": {name: getattr(self, name) for name in SUMMARY},
-            "plan": {
-                "mass": self.plan.data,
-                "target": self.plan.indices,
-                "first": self.plan.indptr,
-            },
+            "summary": {name: getattr(self, name) for name in summary},
+            "plan": {"mass": plan.data, "target": plan.indices, "first": plan.indptr},
             "points": {"X": X, "Y": Y, "origin": np.zeros(L.dim), "columns": columns},
             "options": {"tol": float(tol), "n_jobs": n_jobs, "max_memory": float(max_memory)},
             "pairing": pairing,
@@ -185,64 +177,37 @@ class Transport:
             "unbalanced": self._softness.penalty,
             "potentials": self._potentials,
             "matching": self.matching if self.plan.nnz else None,
-            "paths": paths_record(self.paths) if self.plan.nnz else None,
+            "paths": self.paths._record() if self.plan.nnz else None,
         }
-
-    @classmethod
-    def _restore(cls, record: Record, L: BaseLagrangian) -> "Transport":
-        points, summary = record["points"], record["summary"]
-        origin = stored(points, "origin", float, (L.dim,))
-        X, Y = (stored(points, name, float, (None, L.dim)) + origin for name in "XY")
-        plan = _restore_plan(record["plan"], len(X), len(Y))
-        check_choice(record["pairing"], "pairing", Pairing)
-        columns, options = stored_columns(points, L.dim), restore_options(record["options"])
-        penalty = stored(record, "unbalanced", low=TINY, high=np.inf)
-        converged = stored(summary, "converged", bool)
-        no_nan = {"low": -np.inf, "high": np.inf, "bounded": converged}
-        potentials = stored(record, "potentials", float, (len(Y),), **no_nan)
-        result = cls(
-            stored(summary, "cost"),
-            plan,
-            converged,
-            stored(summary, "gap", bounded=False),
-            stored(summary, "gap_proved", bool),
-            stored(summary, "n_geodesics", int, low=0),
-            Problem(L, X, Y, columns, **options, pairing=record["pairing"]),
-            potentials,
-            Softness(stored(record, "reg", low=0), penalty),
-        )
-        if plan.nnz:
-            i, j = plan.tocoo().coords
-            matching = stored(record, "matching", int, (len(X),), low=0, high=len(Y) - 1)
-            if (matching[i] == j).sum() < len(np.unique(i)):
-                raise ValueError("its matching does not fit its plan")
-            result._solved.update(
-                paths=restore_paths(record["paths"], X[i], Y[j], L), matching=matching
-            )
-        return result
 
     def _paths_of(self, entries: Indices) -> Geodesic:
         """For some entries of the plan, without solving the others."""
+        self._require_mass()
         if "paths" in self._solved:
             return self._solved["paths"]._take(entries)
-        self._require_mass()
         L, X, Y, _, tol, n_jobs, max_memory, _ = self._problem
         check_memory(len(entries) * path_bytes(L), max_memory, f"{len(entries)} paths")
         i, j = (index[entries].astype(np.int64) for index in self.plan.tocoo().coords)
-        with working(id(L), n_jobs), progress(len(i)) as advance:
-            solver = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs, advance=advance)
+        with working(id(L), n_jobs), progress(None):
+            solver = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs)
             paths = solver.geodesics(i, j)
         solver.report()
         return paths
 
-    def _gradients(self) -> tuple[Array, Array]:
+    def _gradients(self) -> list[Array]:
+        """A small move leaves an exact plan as it is, but shifts a soft one."""
         if "gradients" not in self._solved:
-            _, X, Y, *_, pairing = self._problem
-            i, j = self.plan.tocoo().coords
-            chords = Y[j] - X[i] if pairing == "euclidean" else None
-            self._solved["gradients"] = point_gradients(
-                self.plan, self.paths, self._softness, chords
-            )
+            (_, X, Y, *_, pairing), (i, j) = self._problem, self.plan.tocoo().coords
+            chosen_by, slopes = self.paths.cost, np.array([self.paths.grad_x, self.paths.grad_y])
+            terms, chords = self.plan.data[:, None] * slopes, Y[j] - X[i]
+            if pairing == "euclidean":
+                chosen_by, slopes = inner(chords, chords), 2 * np.array([-chords, chords])
+            if self._softness != EXACT:
+                terms += (
+                    _response(self.plan, self.paths.cost, self._softness, chosen_by)[:, None]
+                    * slopes
+                )
+            self._solved["gradients"] = list(map(totals, (i, j), terms, self.plan.shape))
         return self._solved["gradients"]
 
     def _require_mass(self) -> None:
@@ -266,9 +231,8 @@ class Transport:
         pairs = np.arange(len(points))[:, None] * len(Y) + options
         distinct, which = np.unique(pairs, return_inverse=True)
         i, j = np.divmod(distinct, len(Y))
-        with progress(len(i)) as advance:
+        with progress(len(i)):
             solver = pairing_solver(pairing, L, points - L._origin, Y - L._origin, tol, n_jobs)
-            solver.advance = advance
             cost = solver.costs(i, j)
         if not have_mass:  # padding may be out of reach, and then follows its nearest source
             solver.require(i[:0], j[:0])
@@ -286,22 +250,21 @@ class Transport:
         )
 
 
-def restore_options(record: Record) -> dict[str, Any]:
-    """Those that every solve takes."""
-    n_jobs = None if record["n_jobs"] is None else stored(record, "n_jobs", int)
-    if n_jobs == 0:
-        raise ValueError("its 'n_jobs' is 0")
-    max_memory = stored(record, "max_memory", low=TINY, high=np.inf)
-    return {"tol": as_tolerance(stored(record, "tol")), "n_jobs": n_jobs, "max_memory": max_memory}
+def _response(plan: csr_array, cost: Array, softness: Softness, chosen_by: Array) -> Array:
+    """For each entry, what ``plan.data @ cost`` gains as its cost in `chosen_by` rises.
 
-
-def _restore_plan(record: Record, n: int, m: int) -> csr_array:
-    """SciPy's own check can crash on rows that run backwards."""
-    mass = stored(record, "mass", float, (None,), low=0)
-    target = stored(record, "target", int, mass.shape, low=0, high=m - 1)
-    first = stored(record, "first", int, (n + 1,), low=0, high=len(mass))
-    if min(n, m) and (first[0], first[-1]) == (0, len(mass)) and (np.diff(first) >= 0).all():
-        plan = csr_array((mass, target, first), (n, m))
-        if plan.has_canonical_format:
-            return plan
-    raise ValueError("the rows of its plan are out of order")
+    The plan minimises a convex function with a Hessian H, so this is -H^-1 `cost`. That is the
+    misfit of `cost` to a term for each row plus one for each column, times mass over entropy.
+    """
+    i, j = plan.tocoo().coords
+    mass, (n, m) = plan.data, plan.shape
+    scale = min(float(np.average(np.abs(chosen_by), weights=mass)), softness.penalty)
+    reg = max(softness.reg, SHARPEST * scale, TINY)
+    ends = np.arange(len(i)).repeat(2), np.column_stack([i, n + j]).ravel()
+    incidence = csr_array((np.ones(2 * len(i)), ends), (len(i), n + m))
+    carried = incidence.T @ mass
+    shares = diags_array(1 / np.where(carried > 0, carried, 1)) @ incidence.T @ diags_array(mass)
+    leak = np.where(carried > 0, max(reg / softness.penalty, LOOSEST), 1)
+    system = (shares @ incidence + diags_array(leak)).tocsc()
+    terms = scipy.sparse.linalg.splu(system, "MMD_AT_PLUS_A").solve(shares @ cost)
+    return mass * (incidence @ terms - cost) / reg

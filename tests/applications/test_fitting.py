@@ -8,7 +8,7 @@ from common import horseshoe
 from scipy.spatial.distance import cdist
 
 import ot_action as ota
-from ot_action.applications import fitting
+from ot_action.courses import fitting
 
 
 def days_on_a_horseshoe(dim, n=100):

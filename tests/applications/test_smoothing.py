@@ -6,8 +6,8 @@ from common import FLAT, horseshoe
 from scipy.interpolate import CubicSpline
 
 import ot_action as ota
-from ot_action.applications import _background
-from ot_action.applications.courses._smoothing import trend_offset, with_spread
+from ot_action.courses import scores
+from ot_action.courses._observations import trend_offset, with_spread
 
 pytestmark = pytest.mark.minimum
 
@@ -102,7 +102,7 @@ def test_times_too_small_to_show_a_ring_pool_their_samples():
 def test_a_thinned_background_keeps_the_costs(monkeypatch):
     samples = horseshoe(900, 12, np.random.default_rng(0))
     whole = ota.fit_geometry(samples)
-    monkeypatch.setattr(_background, "MOST_SAMPLES", 300)
+    monkeypatch.setattr(scores, "MOST_SAMPLES", 300)
     part = ota.fit_geometry(samples)
     assert len(part.density.means) == 300
     assert (part.alpha, part.floor) == (whole.alpha, whole.floor)

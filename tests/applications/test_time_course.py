@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
 import ot_action as ota
-from ot_action.applications.courses import result
+from ot_action.courses import result
 
 pytestmark = pytest.mark.minimum
 

@@ -48,7 +48,7 @@ def test_mixture_matches_scipy(dim, form):
 def test_derivatives_match_differences(rho):
     w = np.vstack([np.random.default_rng(1).normal(size=(30, rho.dim)) * 2, np.zeros(rho.dim)])
     assert_allclose(rho.grad_log_density(w), central_gradient(rho.log_density, w), atol=1e-6)
-    hessian = rho._jet(w - rho._origin, None)[2]
+    hessian = rho._jet(w - rho._origin, 2)[2]
     assert_allclose(hessian, central_gradient(rho.grad_log_density, w), atol=1e-5)
 
 

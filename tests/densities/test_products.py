@@ -37,10 +37,10 @@ def test_products_give_the_sum_of_all_terms(dim):
     assert rho._sum._products
     places = (places - rho._origin).repeat(2, axis=0)  # as a path repeats its joints
     expected = by_terms(rho, places)
-    for found, true in zip(rho._jet(places, None), expected, strict=True):
+    for found, true in zip(rho._jet(places, 2), expected, strict=True):
         assert_allclose(found, true, rtol=0, atol=2e-11)
     assert_allclose(rho._log(places), expected[0], rtol=0, atol=2e-11)
-    assert_allclose(rho._sloped(places, None)[1], expected[1], rtol=0, atol=2e-11)
+    assert_allclose(rho._jet(places, 1)[1], expected[1], rtol=0, atol=2e-11)
 
     single = pickle.loads(pickle.dumps(rho._in_single()))
     assert 1e-9 < np.abs(single._log(places) - expected[0]).max() < SINGLE_ERROR

@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 
 import ot_action as ota
 from benchmarks.geometries import cone, mixture
-from ot_action.geodesics.routing import _found, _routers, _search
-from ot_action.geodesics.routing._routes import one_route_each
+from ot_action.geodesics.routing import RoadmapRouter
+from ot_action.geodesics.routing._multistart import Multistart
+from ot_action.geodesics.routing._via_points import one_route_each
+from ot_action.lagrangians.metric import Whitening
 
 
 def on_circle(degrees):
@@ -19,13 +21,13 @@ def on_circle(degrees):
 def misled(monkeypatch):
     """The graph sends every pair the short way round, but for that of 0 and 170 degrees."""
 
-    def routes(self, X, Y, i, j):
-        start, end = (np.degrees(np.arctan2(p[:, 1], p[:, 0])) for p in (X[i], Y[j]))
+    def routes(self, i, j):
+        start, end = (np.degrees(np.arctan2(p[:, 1], p[:, 0])) for p in (self.X[i], self.Y[j]))
         turn = (end - start + 180) % 360 - 180
         turn -= 360 * np.sign(turn) * np.isclose(abs(turn), 170)
         return one_route_each(on_circle(start[:, None] + np.outer(turn, np.arange(1, 20) / 20)))
 
-    monkeypatch.setattr(_routers.GraphRouter, "routes", routes)
+    monkeypatch.setattr(RoadmapRouter, "routes", routes)
 
 
 @pytest.fixture(scope="module")
@@ -45,20 +47,20 @@ def test_a_broken_triangle_is_mended(right, misled):
 
 
 def test_a_triangle_that_stays_broken_is_reported(misled, monkeypatch):
-    monkeypatch.setattr("ot_action.geodesics.solver.MENDING_PASSES", 0)
+    monkeypatch.setattr("ot_action.geodesics.solver.Solver.mending_passes", 0)
     with pytest.warns(ota.ConvergenceWarning, match="cheaper route.* row 0 to row 2"):
         ota.cost_matrix(RING, on_circle([0, 85, 170]))
 
 
-def test_strings_are_shared_too(monkeypatch):
+def test_the_minima_of_a_multistart_are_shared_too(monkeypatch):
     def only_start(self):
         turns = np.array([-190, 160][: len(self.x)])
         corners = on_circle(np.outer(turns, np.linspace(0, 1, 121)))
-        return _found.tighten(self.metric, np.arange(len(turns)), corners)
+        return self.relaxed(np.arange(len(turns)), corners)
 
-    monkeypatch.setattr(_search.Search, "_start", only_start)
-    monkeypatch.setattr(_search.Search, "_spread", lambda self, found, *_: found)
-    monkeypatch.setattr("ot_action.lagrangians.charts._balance", lambda shapes, axes: (axes, True))
+    monkeypatch.setattr(Multistart, "_start", only_start)
+    monkeypatch.setattr(Multistart, "_spread", lambda self, found, *_: found)
+    monkeypatch.setattr(Whitening, "_balance", lambda _, shapes, axes: (axes, True))
     space, x, y = cone(np.random.default_rng(0), 2, 100), on_circle(0), on_circle([170, 160])
     L, true = ota.MetricLagrangian(space.metric, 2), space.cost(x, y)
     assert ota.geodesic(L, x, y[0]).cost > 1.2 * true[0]

@@ -5,8 +5,9 @@ import pytest
 from common import FLAT
 
 import ot_action as ota
-from ot_action.geodesics.refining._system import BandedSystem, System
-from ot_action.geodesics.routing._routers import Router
+from ot_action.geodesics.refining._banded import BandedSystem
+from ot_action.geodesics.refining._newton import System
+from ot_action.geodesics.routing import Router
 
 pytestmark = pytest.mark.minimum
 
@@ -35,15 +36,15 @@ AS_METRIC = ota.MetricLagrangian(lambda w: np.eye(3) / w[..., -1, None, None] **
 SPRING = ota.Lagrangian(lambda v, w: (v**2 - w**2).sum(-1) / 2, 2)
 # The router, the system, the Lagrangian, its closed form, and whether a route is given.
 CASES = [
-    ("FlatRouter", "PlanarSystem", FLAT, lambda x, y: ((x - y) ** 2).sum() / 2, False),
-    ("LineRouter", "CrossSystem", half_space(1), hyperbolic, False),
-    ("GraphRouter", "PlanarSystem", half_space(2), hyperbolic, False),
-    ("GivenRouter", "PlanarSystem", half_space(2), hyperbolic, True),
-    ("TautRouter", "CrossSystem", half_space(4, guide=guide(4)), hyperbolic, False),
-    ("BlindRouter", "KrylovSystem", half_space(10), hyperbolic, False),
-    ("SearchRouter", "PacedSystem", AS_METRIC, hyperbolic, False),
-    ("GivenStringRouter", "PacedSystem", AS_METRIC, hyperbolic, True),
-    ("HintRouter", "FreeSystem", SPRING, swing, False),
+    ("Router", "PlanarSystem", FLAT, lambda x, y: ((x - y) ** 2).sum() / 2, False),
+    ("Router", "CrossSystem", half_space(1), hyperbolic, False),
+    ("RoadmapRouter", "PlanarSystem", half_space(2), hyperbolic, False),
+    ("Router", "PlanarSystem", half_space(2), hyperbolic, True),
+    ("RelaxingRouter", "CrossSystem", half_space(4, guide=guide(4)), hyperbolic, False),
+    ("Router", "KrylovSystem", half_space(10), hyperbolic, False),
+    ("MultistartRouter", "PacedSystem", AS_METRIC, hyperbolic, False),
+    ("MultistartRouter", "PacedSystem", AS_METRIC, hyperbolic, True),
+    ("RoadmapRouter", "FreeSystem", SPRING, swing, False),
 ]
 
 
@@ -53,7 +54,7 @@ def descendants(kind):
 
 def note_callers(monkeypatch, base, name, kinds):
     """Collect the classes of the objects that call this method."""
-    for kind, method in [(kind, getattr(kind, name)) for kind in descendants(base)]:
+    for kind, method in [(kind, getattr(kind, name)) for kind in {base, *descendants(base)}]:
 
         def noting(self, *arguments, method=method):
             kinds.add(type(self).__name__)
@@ -63,7 +64,7 @@ def note_callers(monkeypatch, base, name, kinds):
 
 
 @pytest.mark.parametrize(
-    ("router", "system", "L", "cost", "is_given"), CASES, ids=[case[0] for case in CASES]
+    ("router", "system", "L", "cost", "is_given"), CASES, ids=["-".join(case[:2]) for case in CASES]
 )
 def test_each_finds_the_closed_form(router, system, L, cost, is_given, monkeypatch):
     routers, systems = set(), set()
@@ -76,5 +77,5 @@ def test_each_finds_the_closed_form(router, system, L, cost, is_given, monkeypat
 
 
 def test_none_is_left_out():
-    kinds = descendants(Router) | descendants(System) - {BandedSystem}  # which is abstract
+    kinds = {Router} | descendants(Router) | descendants(System) - {BandedSystem}  # abstract
     assert {name for case in CASES for name in case[:2]} == {kind.__name__ for kind in kinds}

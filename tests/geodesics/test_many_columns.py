@@ -31,7 +31,7 @@ def test_conjugate_gradients_find_what_the_banded_system_does(alpha, floor, monk
     L = ota.DensityLagrangian(ota.KernelDensity(horseshoe(300, 10, rng)), alpha, floor=floor)
     x, y = horseshoe(12, 10, rng, 0, 1), horseshoe(12, 10, rng, 1, 2.5)
     found = ota.geodesic(L, x, y)
-    monkeypatch.setattr("ot_action.geodesics.refining._functional.MAX_BANDED_DIM", 10)
+    monkeypatch.setattr("ot_action.geodesics.refining.MAX_BANDED_DIM", 10)
     exact = ota.geodesic(L, x, y, tol=1e-9)
     assert (np.abs(found.cost / exact.cost - 1) <= found.error).all()
     assert_allclose(found.grad_x, exact.grad_x, atol=2e-3 * np.abs(exact.grad_x).max())

@@ -82,7 +82,7 @@ def test_routes_that_run_close_together_are_told_apart(monkeypatch):
     x, y = rho.sample(500, rng), rho.sample(500, rng)
     y[:250] = beyond_support(rho, y[:250], rng)
     found = ota.geodesic(ota.DensityLagrangian(rho, 0.3), x, y).cost
-    monkeypatch.setattr("ot_action.geodesics.routing._waypoints.SPACING", 0.45)
+    monkeypatch.setattr("ot_action.geodesics.routing._waypoints.Placement.spacing", 0.45)
     on_a_finer_graph = ota.geodesic(ota.DensityLagrangian(rho, 0.3), y, x).cost
     assert (found < on_a_finer_graph * (1 + 1e-6)).all()
 

@@ -113,6 +113,6 @@ def test_a_converged_route_does_not_hide_a_cheaper_one_that_failed():
 @pytest.mark.parametrize(("error", "status"), [(0.02, Status.CUSP), (0.2, Status.CONVERGED)])
 def test_a_failed_rival_counts_if_it_is_cheaper_by_more_than_its_error(error, status):
     paths = ota.geodesic(RING, [1, 0], [[0, 1], [0, 1]])._paths
-    scores = [1.0, 0.9], [0.0, error], [1.0, 0.9], [Status.CONVERGED, Status.CUSP]
-    best = Refined(paths, *map(np.array, scores)).best(np.array([0, 0]), 1e-6)
+    scores = [0, 0], [1.0, 0.9], [0.0, error], [1.0, 0.9], [Status.CONVERGED, Status.CUSP]
+    best = Refined(paths, *map(np.array, scores)).best(1e-6)
     assert (best.value[0], best.status[0]) == (1.0, status)

@@ -18,8 +18,8 @@ def test_a_ceiling_follows_its_formula_with_its_derivatives(dim, floor):
     capped = 1 / (1 / (np.exp(rho.log_density(w)) + floor) + 1 / ceiling)
     assert np.allclose(L(v, w), (v**2).sum(axis=1) / 2 / capped**0.8, rtol=1e-10)
     assert np.allclose(L.gradient(v, w)[1], central_gradient(lambda p: L(v, p), w), atol=1e-6)
-    curvature = central_gradient(lambda p: L._log_density_jet(p, None)[1], w)
-    assert np.allclose(L._log_density_jet(w, None)[2], curvature, atol=1e-6)
+    curvature = central_gradient(lambda p: L._log_jet(p, 2)[1], w)
+    assert np.allclose(L._log_jet(w, 2)[2], curvature, atol=1e-6)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 4, 12])

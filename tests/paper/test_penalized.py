@@ -5,6 +5,7 @@ import numpy as np
 import ot
 import pandas as pd
 import pytest
+from common import always_screen
 
 import ot_action as ota
 
@@ -206,8 +207,8 @@ def test_a_dear_point_whose_mass_must_be_rounded_is_reported():
         assert not ota.penalized_transport(gaussian(1), X, Y).converged
 
 
-def test_many_paths_trade_ends_in_groups(monkeypatch):
-    monkeypatch.setattr("ot_action.paper.penalized._pairing.GROUP", 30)
+def test_many_paths_trade_ends_by_screening(monkeypatch):
+    always_screen(monkeypatch)
     rng = np.random.default_rng(5)
     X, Y = on_ring(0, along=0.2)(rng, 45), on_ring(0.3, along=0.2)(rng, 45)
     result = ota.penalized_transport(RING, X, Y)

@@ -13,10 +13,9 @@ from numpy.testing import assert_allclose
 from scipy.special import kl_div, logsumexp
 
 import ot_action as ota
-from ot_action.transports import _entropic, _walks
-from ot_action.transports._regularised import Softness, regularised_plan
-from ot_action.transports._simplex import across_scales, dense_plan
-from ot_action.transports._tables import Full
+from ot_action.transports import _entropic
+from ot_action.transports._entropic import Softness, regularised_plan
+from ot_action.transports._simplex import Full, across_scales, dense_plan
 
 pytestmark = pytest.mark.minimum
 
@@ -77,9 +76,9 @@ def test_zero_weights_take_no_mass():
 @pytest.mark.parametrize(
     "options", [{"reg": 1e-5}, {"reg": 2e-3, "unbalanced": 100.0}, {"unbalanced": 1.0}], ids=str
 )
-@pytest.mark.parametrize("limit", ["MAX_STEPS", "MAX_STAGES"])
+@pytest.mark.parametrize("limit", ["max_steps", "max_stages"])
 def test_an_unfinished_plan_is_reported(monkeypatch, limit, options):
-    monkeypatch.setattr(_entropic, limit, 1)
+    monkeypatch.setattr(_entropic.Entropic, limit, 1)
     with pytest.warns(ota.ConvergenceWarning, match="raise reg"):
         assert not ota.transport(RING, X, Y, **options).converged
 
@@ -194,8 +193,8 @@ def test_a_point_without_a_path_is_left_out_unless_the_plan_is_balanced():
 def test_the_sparse_and_the_dense_system_agree(treelike, monkeypatch):
     problem = ota.cost_matrix(FLAT, X, Y), A, B, 1e-5, 1
     dense, _ = solve(*problem)
-    monkeypatch.setattr(_walks, "SMALL", 0)
-    monkeypatch.setattr(_walks, "TREELIKE", treelike)
+    monkeypatch.setattr(_entropic, "SMALL", 0)
+    monkeypatch.setattr(_entropic, "TREELIKE", treelike)
     assert_allclose(solve(*problem)[0], dense, atol=1e-10)
 
 

@@ -10,8 +10,9 @@ from scipy.optimize import linear_sum_assignment
 
 import ot_action as ota
 from ot_action.geodesics.solver import Solver
+from ot_action.transports import _simplex
 from ot_action.transports._simplex import dense_plan
-from ot_action.transports.screening import PairCosts, _search, _working_plan
+from ot_action.transports.screening import ColumnGeneration, PairCosts
 
 
 def branching(rng, n):
@@ -138,9 +139,9 @@ def test_problems_beyond_the_default_pivot_limit(monkeypatch):
 
 def test_a_plan_that_only_rounding_could_improve_is_not_solved_over_and_over(monkeypatch):
     always_screen(monkeypatch)
-    solves, solve = [], _working_plan.simplex
-    monkeypatch.setattr(_working_plan, "simplex", lambda *given: solves.append(1) or solve(*given))
-    monkeypatch.setattr(_search, "PLAN_SHARE", -1)  # so that no saving is small enough
+    solves, solve = [], _simplex.simplex
+    monkeypatch.setattr(_simplex, "simplex", lambda *given: solves.append(1) or solve(*given))
+    monkeypatch.setattr(ColumnGeneration, "plan_share", -1)  # so that no saving is small enough
     X, Y = np.random.default_rng(0).normal(size=(2, 60, 2))
     assert ota.transport(FLAT, X, Y).cost == pytest.approx(ot.emd2([], [], ot.dist(X, Y)) / 2)
-    assert 0 < len(solves) < _search.ROUNDS
+    assert 0 < len(solves) < ColumnGeneration.rounds

@@ -11,9 +11,8 @@ from scipy.special import expit
 
 import ot_action as ota
 from ot_action.densities._products import Products
-from ot_action.geodesics._library import Library
-from ot_action.transports._regularised import Softness, regularised_plan
-from ot_action.transports._tables import Full
+from ot_action.transports._entropic import Softness, regularised_plan
+from ot_action.transports._simplex import Full
 
 
 def overlapping(rng, n):
@@ -59,7 +58,7 @@ def test_many_columns_give_the_full_matrix_answer(draw, alpha):
         assert found.converged
         assert found.cost == pytest.approx(best, rel=tol)
         assert (found.plan * matrix).sum() / best - 1 <= found.gap + tol / 10
-        # Round a bend, a tight tol must allow for sketches that took the wrong route.
+        # Round a bend, a tight tol must allow for estimates that took the wrong route.
         assert found.n_geodesics < matrix.size / (2 if draw is bent and tol < 1e-4 else 4)
     expected = soft_plan(matrix, *[ot.unif(60)] * 2, (1, 1), unbalanced=best)
     found = ota.transport(L, X, Y, unbalanced=best)
@@ -170,17 +169,8 @@ def test_an_obstacle_is_screened(box_problem):
     assert found.paths.cost @ found.plan.data == pytest.approx(found.cost)
 
 
-def test_borrowed_paths_that_mislead_are_caught(box_problem, monkeypatch):
-    L, X, Y, best = box_problem
-    values = Library.values
-    monkeypatch.setattr(
-        Library, "values", lambda *args: values(*args) + 0.1 * (args[2] % 3 + args[1] * args[2] % 2)
-    )
-    assert ota.transport(L, X, Y).cost == pytest.approx(best, rel=1e-6)
-
-
 @pytest.mark.slow
-def test_other_processes_sketch_and_solve_alike():
+def test_other_processes_estimate_and_solve_alike():
     cells, X, Y = overlapping(np.random.default_rng(0), 100)
     L = ota.DensityLagrangian(ota.KernelDensity(cells), 0.5)
     with joblib.parallel_config(backend="loky"):

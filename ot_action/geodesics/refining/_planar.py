@@ -12,12 +12,12 @@ from functools import cache
 
 import numpy as np
 
-from ot_action._arrays import Array, Indices, Mask
-from ot_action._compiled import compiled
+from ot_action._core.arrays import Array, Indices, Mask
+from ot_action._core.compilation import compiled
 from ot_action.basis import lobatto
 from ot_action.geodesics._paths import Paths, States
-from ot_action.geodesics.refining._iterate import Iterate
-from ot_action.geodesics.refining._system import BandedSystem, Bands
+from ot_action.geodesics.refining._banded import BandedSystem, Bands
+from ot_action.geodesics.refining._newton import Iterate
 from ot_action.lagrangians.density import DensityLagrangian
 
 LANES = 80  # whole vectors, few enough for a block to fit the first cache, and no power of two
@@ -29,10 +29,10 @@ class PlanarSystem(BandedSystem):
     """It needs only the density's derivatives, not the whole `Jet`."""
 
     def __init__(self, L: DensityLagrangian, paths: Paths, states: States) -> None:
-        super().__init__(paths, states)
-        value, self._slope, self._bend = L._log_density_jet(*states.rows()[1:])
-        self._power = -L.alpha / 2
-        self.integrand = np.exp(L._log_slowness(value)).reshape(states.speed.shape) * states.speed
+        super().__init__(L, paths, states)
+        _, w, scale = states.rows()
+        level, self._slope, self._bend = L._log_slowness(w, 2, scale)
+        self.integrand = np.exp(level).reshape(states.speed.shape) * states.speed
         self.curvature = self._bend[:, 1, 0].reshape(states.speed.shape)
 
     def solve(self, rows: Indices, state: Iterate) -> None:
@@ -55,25 +55,13 @@ class PlanarSystem(BandedSystem):
         terms = np.empty((blocks, BEND + 1, count, LANES))
         matrices = np.empty((blocks, count + 2, count + 1, LANES))
         matrices[:, count, count] = 0
-        _node_terms(
-            rule.nodes,
-            rule.weights,
-            in_trial,
-            states.duration,
-            states.tangents,
-            states.v.reshape(-1, 2),
-            self.integrand.ravel(),
-            self._slope,
-            self._bend,
-            self._power,
-            normals,
-            terms,
-            matrices,
-        )
+        mesh = rule.nodes, rule.weights, in_trial, states.duration, states.tangents
+        jet = states.v.reshape(-1, 2), self.integrand.ravel(), self._slope, self._bend
+        _node_terms(*mesh, *jet, normals, terms, matrices)
         _couple(_rolled_derivative(count), normals, terms, len(in_trial), matrices)
         return normals, matrices
 
-    def _bands(self, first: Indices, in_trial: Indices) -> Bands:
+    def _bands(self, in_trial: Indices) -> Bands:
         count = self.integrand.shape[1]
         size = len(in_trial) * (count - 1)
         bands = Bands(np.empty((size, 1, 2)), np.empty((size, count)), *np.empty((2, size)))
@@ -97,15 +85,14 @@ def _node_terms(
     f: Array,
     slope: Array,
     curvature: Array,
-    power: float,
     normals: Array,
     terms: Array,
     matrix: Array,
 ) -> None:
     """Write `normals`, `terms`, and the parts of `matrix` that involve one node alone.
 
-    The integrand is f = |v| rho^power; `slope` and `curvature` are those of log rho. Those four
-    have a row for each node of the trial.
+    The integrand is f = |v| exp(p); `slope` and `curvature` are those of p. Those four have a row
+    for each node of the trial.
     """
     count = len(weights)
     for block in range(len(matrix)):
@@ -120,9 +107,9 @@ def _node_terms(
                 scale, h = 1 / np.sqrt(nx * nx + ny * ny), duration[p]
                 nx, ny, at = scale * nx, scale * ny, p * np.uint64(count) + np.uint64(node)
                 share, inverse = weight * f[at], 1 / (v[at, 0] ** 2 + v[at, 1] ** 2)
-                rise = power * (slope[at, 0] * nx + slope[at, 1] * ny)
+                rise = slope[at, 0] * nx + slope[at, 1] * ny
                 bend = curvature[at, 0, 0] * nx**2 + curvature[at, 1, 1] * ny**2
-                bend = power * (bend + 2 * curvature[at, 0, 1] * nx * ny) + rise**2
+                bend += 2 * curvature[at, 0, 1] * nx * ny + rise**2
                 n[0, r, b], n[1, r, b] = nx, ny
                 own[UX, r, b], own[UY, r, b] = inverse * v[at, 0], inverse * v[at, 1]
                 own[SHARE, r, b], own[RISE, r, b] = share, share * rise
@@ -152,13 +139,10 @@ def _couple(derivative: Array, normals: Array, terms: Array, pieces: int, matric
             for i in range(j + 1):
                 forth, back = derivative[j, i], derivative[i, j]
                 for b in range(lanes):
-                    one = own[RISE, j, b] * (
-                        own[UX, j, b] * n[0, i, b] + own[UY, j, b] * n[1, i, b]
-                    )
-                    two = own[RISE, i, b] * (
-                        own[UX, i, b] * n[0, j, b] + own[UY, i, b] * n[1, j, b]
-                    )
-                    matrix[j, i, b] = forth * one + back * two + (i == j) * own[BEND, j, b]
+                    one = own[UX, j, b] * n[0, i, b] + own[UY, j, b] * n[1, i, b]
+                    two = own[UX, i, b] * n[0, j, b] + own[UY, i, b] * n[1, j, b]
+                    mixed = forth * own[RISE, j, b] * one + back * own[RISE, i, b] * two
+                    matrix[j, i, b] = mixed + (i == j) * own[BEND, j, b]
                 for r in range(count):
                     for b in range(lanes):
                         matrix[j, i, b] += turn[i, r, b] * turn[j, r, b] * own[STIFFNESS, r, b]

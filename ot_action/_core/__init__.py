@@ -1,0 +1,1 @@
+"""What every folder needs, and that knows nothing of geometry or transport."""

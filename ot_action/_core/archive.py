@@ -1,0 +1,204 @@
+"""The saved file: named arrays and one JSON header, in an ``.npz`` that holds no pickle."""
+
+import io
+import json
+import math
+import os
+import secrets
+import shutil
+import sys
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+FORMAT, VERSION = "ot_action", 3
+HEADER = "header.npy"
+DEFLATION = 1032  # the most by which a zip can shrink its contents
+KINDS = {float: "fiu", int: "iu", bool: "b", str: "U"}  # NumPy's codes for what may stand for each
+
+FileName = str | os.PathLike[str]
+Record = dict[str, Any]  # of arrays, JSON values and other records
+
+
+def write_archive(path: FileName, kind: str, make_record: Callable[[], Record]) -> None:
+    """Replace the file in one step, or leave it as it was.
+
+    The record may take long to make, so that waits until the folder has proved writable.
+    """
+    target, refusal = Path(path).expanduser().resolve(), f"Cannot save to {os.fspath(path)!r}"
+    if target.is_dir() or not target.parent.is_dir():
+        fault = IsADirectoryError if target.is_dir() else FileNotFoundError
+        raise fault(f"{refusal}; name a file in an existing folder.")
+    if target.exists() and not target.is_file():
+        raise FileExistsError(f"{refusal}, which is not a regular file; name another.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"{refusal}, which is read-only; name another file.")
+    draft = target.with_name(f".{FORMAT}-{secrets.token_hex(8)}.tmp")
+    mode = 0o600 if target.exists() else 0o666  # private until it has the old file's permissions
+    try:
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
+            arrays: Record = {}
+            record = _set_aside(make_record(), arrays)
+            header = {"format": FORMAT, "version": VERSION, "kind": kind, "record": record}
+            text = json.dumps(header, allow_nan=False, default=_plain)
+            np.savez_compressed(file, header=np.array(text), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            _copy_permissions(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    status = old.stat()
+    for owners in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(AttributeError, OSError):  # Windows has none, and few may give a file away
+            os.chown(new, *owners)
+    shutil.copymode(old, new)
+
+
+def read_archive(path: FileName) -> tuple[str, Record]:
+    """The kind of result in the file, and its record."""
+    name = repr(os.fspath(path))
+    with Path(path).expanduser().open("rb") as file:
+        if not b"PK".startswith(file.read(2)):  # how a zip file begins
+            raise ValueError(f"{name} is not a file saved by ot_action: it is not an .npz.")
+        with blaming(path):
+            archive = _open_zip(file)
+            header = _header(archive.read(HEADER)) if HEADER in archive.namelist() else None
+        if header is None:
+            raise ValueError(f"{name} is not a file saved by ot_action: it has no such header.")
+        with blaming(path):
+            version = stored(header, "version", int, low=1)
+        if version > VERSION:
+            raise ValueError(
+                f"{name} has format version {version}, from a newer ot_action than this one, "
+                f"which reads up to version {VERSION}; upgrade the package."
+            )
+        with blaming(path):
+            record = header["record"] | {"version": version}
+            for member in set(archive.namelist()) - {HEADER}:
+                # Only a member that is read to its end has its checksum verified.
+                _place(record, member.removesuffix(".npy"), _array(archive.read(member)))
+            return header["kind"], record
+
+
+@contextmanager
+def blaming(path: FileName) -> Iterator[None]:
+    """Damage can make a parser raise almost anything. It comes out as a `ValueError`."""
+    try:
+        yield
+    except MemoryError:  # the sizes have been checked, so the machine is short of it
+        raise
+    except Exception as error:
+        what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{os.fspath(path)!r} is truncated or damaged: {what}.") from error
+
+
+def stored(
+    record: Record,
+    key: str,
+    kind: type = float,
+    shape: tuple[int | None, ...] = (),
+    *,
+    low: float = -sys.float_info.max,
+    high: float = sys.float_info.max,
+    bounded: bool = True,
+) -> Any:
+    """The entry `key`, if it has this kind and shape, where None is any length.
+
+    A number must lie from `low` to `high`, and so is never NaN, unless it is not `bounded`.
+    """
+    array = np.asarray(record[key])
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
+    )
+    if not fits or array.dtype.kind not in KINDS[kind]:
+        raise ValueError(
+            f"its {key!r}, of shape {array.shape} and type {array.dtype}, does not fit"
+        )
+    array = array.astype(np.int64 if kind is int else kind, order="C")
+    if kind in (int, float) and bounded and (wrong := ~((array >= low) & (array <= high))).any():
+        raise ValueError(f"its {key!r} holds the impossible value {array[wrong].flat[0]}")
+    return array if shape else array.item()
+
+
+def stored_columns(record: Record, dim: int) -> tuple[Any, ...] | None:
+    """The names of the `dim` coordinates, if they have any."""
+    if record["columns"] is None:
+        return None
+    columns = _as_tuples(record["columns"])
+    if not (isinstance(columns, tuple) and len(columns) == len(set(columns)) == dim):
+        raise ValueError("its 'columns' do not fit its points")
+    return columns
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _open_zip(file: io.BufferedReader) -> zipfile.ZipFile:
+    """No member can then take more memory than its share of the file unpacks to."""
+    archive = zipfile.ZipFile(file)
+    members = archive.infolist()
+    packed = sum(member.compress_size for member in members)
+    unpacked = sum(member.file_size for member in members)
+    if max(packed, unpacked / DEFLATION) > os.fstat(file.fileno()).st_size:
+        raise ValueError("it declares more bytes than it has")
+    if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise ValueError("it names an unknown compression")
+    return archive
+
+
+def _array(data: bytes) -> Any:
+    """NumPy's own reader would allocate whatever size is declared."""
+    stream = io.BytesIO(data)
+    is_first = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+    shape, is_fortran, dtype = read_header(stream)
+    entries = np.frombuffer(data, dtype, offset=stream.tell())  # which refuses objects
+    if entries.size != math.prod(shape):
+        raise ValueError(f"an array of {entries.size} entries declares the shape {shape}")
+    return entries.reshape(shape, order="F" if is_fortran else "C")
+
+
+def _header(data: bytes) -> Record | None:
+    try:
+        header = json.loads(str(_array(data)))
+    except ValueError:  # another program's array, which may be a pickle
+        return None
+    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
+
+
+def _set_aside(record: Record, arrays: Record, prefix: str = "") -> Record:
+    """What JSON can hold of a record. Arrays, infinities and NaN go into `arrays` instead."""
+    rest = {}
+    for key, value in record.items():
+        is_number = isinstance(value, float | np.floating)
+        if isinstance(value, np.ndarray) or (is_number and not math.isfinite(value)):
+            arrays[prefix + key] = value
+        else:
+            is_record = isinstance(value, dict)
+            rest[key] = _set_aside(value, arrays, f"{prefix}{key}.") if is_record else value
+    return rest
+
+
+def _place(record: Record, name: str, array: Any) -> None:
+    *folders, key = name.split(".")
+    for folder in folders:
+        record = record[folder]
+    record[key] = array
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.integer | np.floating | np.bool_):
+        return value.item()
+    raise TypeError(f"Cannot save the name {value!r}; name columns by text or numbers.")

@@ -1,0 +1,88 @@
+"""What a call tells its user on the way: a progress bar if someone is watching, and warnings."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+from ot_action._core.workers import Arguments, Result, advance, has_turn, here
+
+DELAY, INTERVAL = 2, 0.5  # seconds before the bar shows, and between its refreshes
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve missed its tolerance. Its result has ``converged`` false."""
+
+
+class OutlierWarning(UserWarning):
+    """An endpoint lies so far outside the background that it dominates the cost."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the first line outside this package, however deep the call."""
+    frame: Any = sys._getframe()
+    package, level = Path(__file__).parents[1], 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    if here.bar is not None and here.bar.format_dict["elapsed"] > DELAY:
+        here.bar.clear(nolock=True)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    with suppress(AttributeError, ValueError):  # it may be closed, or have only `write`
+        return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
+    return False
+
+
+@contextmanager
+def progress(total: int | None) -> Iterator[None]:
+    """A count of geodesics that shows after a while. Inside another, it sets that one's `total`."""
+    outer = here.bar
+    with ExitStack() as exits:
+        if outer is not None:
+            outer.total = total and outer.n + total
+        elif is_watched() and not has_turn():
+            exits.callback(setattr, here, "bar", None)
+            options = {"delay": DELAY, "leave": False, "mininterval": INTERVAL, "miniters": 0}
+            bar = _bar()(total=total, unit=" geodesics", smoothing=0, **options)
+            here.bar = exits.enter_context(bar)
+        yield
+
+
+def shows_progress(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """One bar for the whole of a call, whose checks can be slow too."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with progress(None):
+            announce("checking the points")
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def announce(phase: str) -> None:
+    """Name on this thread's bar, if it has one, what the work has come to."""
+    if here.bar is not None:
+        here.bar.set_description_str(phase, refresh=False)
+        advance()
+
+
+@cache
+def _bar() -> Any:
+    """The usual one leaves a thread to watch it, and its lock may start a process."""
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
+
+    class Bar(tqdm):
+        monitor_interval, _lock = 0, TqdmDefaultWriteLock.th_lock
+
+        def refresh(self, *_: Any, **__: Any) -> None:
+            with self._lock:  # tqdm's own keeps it after Ctrl-C, and other bars would wait for ever
+                super().refresh(nolock=True)
+
+    return Bar

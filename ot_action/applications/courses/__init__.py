@@ -1,1 +1,0 @@
-"""Time courses: transports between consecutive times."""
