@@ -224,7 +224,8 @@ class Solver:
             return self.router.estimator(rows, columns, self.on_threads)
         # A line is flat once it is measured by length.
         places, index = np.unique(np.append(self.X[rows], self.Y[columns]), return_inverse=True)
-        line, each = replace(self, X=places[:, None], Y=places[:, None]), np.arange(len(places))
+        line = Solver(self.L, places[:, None], places[:, None], self.tol, self.n_jobs)
+        each = np.arange(len(places))
         steps = np.sqrt(2) * np.sqrt(line.costs(each, np.maximum(each - 1, 0)))
         usable = steps[(steps > 0) & (steps < np.inf)]
         most = self.chasm * len(steps) * (np.median(usable) if len(usable) else 1)

@@ -72,8 +72,9 @@ def regularised_plan(
             # The exact plan's most expensive pair sets the scale of the potentials.
             rows, columns = np.flatnonzero(a), np.flatnonzero(b)
             exact = table.exact_plan(rows, columns, a[rows], b[columns])
-            if (first := max(exact.cost.max() - least, reg)) == np.inf or least == np.inf:
-                return exact.among(rows, columns, len(b)), np.inf
+            if (barred := exact.cost == np.inf).any():
+                return exact.among(rows, columns, len(b)).only(barred), np.inf
+            first = max(exact.cost.max() - least, reg)
             reach = UNDERFLOW * first * (len(a) + len(b))  # no chain of pairs could repay more
         else:
             first = max(penalty, reg)
@@ -102,10 +103,7 @@ def scaled(plan: Plan, log_factor: float) -> Plan:
     """Without the entries that underflow."""
     with np.errstate(all="ignore"):
         plan.mass[:] = np.exp(np.log(plan.mass) + log_factor)
-    if plan.mass.all():
-        return plan
-    k = plan.mass > 0
-    return Plan(plan.i[k], plan.j[k], plan.mass[k], plan.cost[k], plan.potentials, 0.0)
+    return plan if plan.mass.all() else plan.only(plan.mass > 0)
 
 
 def _no_plan(potentials: Array) -> Plan:

@@ -13,7 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
-from ot_action._core.arrays import TINY, Array, Indices, Mask, offsets, totals
+from ot_action._core.arrays import TINY, Array, Indices, Mask, offsets, stack, take, totals
 from ot_action._core.progress import announce
 from ot_action._core.workers import interruptibly
 
@@ -40,6 +40,9 @@ class Plan(NamedTuple):
     @property
     def total(self) -> float:
         return float(self.mass @ self.cost)
+
+    def only(self, entries: Mask | Indices) -> "Plan":
+        return Plan(*take(self[:4], entries), self.potentials, self.gap)
 
     def among(self, rows: Indices, columns: Indices, m: int) -> "Plan":
         """As a plan to `m` targets, if it was found between these `rows` and `columns` alone."""
@@ -136,10 +139,7 @@ def across_scales(solve: Subproblem, a: Array, b: Array, above: float = np.inf) 
     )
     if rest.total >= mass @ plan.cost[cheap]:
         return plan
-    i, j, mass, cost = (
-        np.append(old[~cheap], new) for old, new in zip(plan[:4], rest[:4], strict=True)
-    )
-    return Plan(i, j, mass, cost, plan.potentials, plan.gap)
+    return Plan(*stack([plan.only(~cheap)[:4], rest[:4]]), plan.potentials, plan.gap)
 
 
 class Full:

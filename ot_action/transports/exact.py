@@ -203,10 +203,9 @@ def solve_quietly(
 
 def _with_paths(plan: Plan, solver: Solver, max_memory: float) -> tuple[Plan, dict[str, Any]]:
     """The plan in row order, with the solver's costs; and its paths, if they fit in memory."""
-    order = np.lexsort((plan.j, plan.i))
-    plan = plan._replace(i=plan.i[order], j=plan.j[order], mass=plan.mass[order])
-    if not 0 < len(order) * path_bytes(solver.L) <= max_memory:
-        with progress(len(order)):
+    plan = plan.only(np.lexsort((plan.j, plan.i)))
+    if not 0 < len(plan.i) * path_bytes(solver.L) <= max_memory:
+        with progress(len(plan.i)):
             return plan._replace(cost=solver.costs(plan.i, plan.j)), {}
     paths = solver.geodesics(plan.i, plan.j)
     return plan._replace(cost=paths.cost), {"paths": paths}
