@@ -34,6 +34,7 @@ parts:
     chapters:
       - file: book/choosing
       - file: book/inputs
+      - file: book/file_format
       - file: book/limits
       - file: book/solver
       - file: book/performance
