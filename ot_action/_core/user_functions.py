@@ -141,24 +141,28 @@ def difference_steps(points: Array, scale: Array | None) -> Array:
 
 @np.errstate(all="ignore")
 def differences(
-    function: Callable[[Array], Array], points: Array, steps: Array, order: int
+    function: Callable[..., Array], order: int, points: list[Array], scales: list[Array | None]
 ) -> tuple[Array, ...]:
-    """The value, and differences up to `order` 1 or 2, with the directions on the last axes."""
-    value, dim = function(points), points.shape[1]
+    """The value, and differences up to `order` 1 or 2, in the coordinates of all its arguments.
+
+    The directions are on the last axes.
+    """
+    value, dim = function(*points), points[0].shape[1]
+    steps = np.vstack([difference_steps(*each).T for each in zip(points, scales, strict=True)])
 
     def moved(*axes: int, sign: int = 1) -> Array:
-        shifted = points.copy()
+        shifted = np.array(points)
         for axis in axes:
-            shifted[:, axis] += sign * steps[:, axis]
-        return function(shifted)
+            shifted[axis // dim, :, axis % dim] += sign * steps[axis]
+        return function(*shifted)
 
-    h = steps.T.reshape(dim, len(points), *[1] * (value.ndim - 1))
-    up, down = (np.array([moved(i, sign=sign) for i in range(dim)]) for sign in (1, -1))
+    h, count = steps.reshape(*steps.shape, *[1] * (value.ndim - 1)), len(steps)
+    up, down = (np.array([moved(i, sign=sign) for i in range(count)]) for sign in (1, -1))
     slope = np.ascontiguousarray(np.moveaxis((up - down) / (2 * h), 0, -1))
     if order == 1:
         return value, slope
-    curvature = np.empty((*value.shape, dim, dim))
-    for i in range(dim):
+    curvature = np.empty((*value.shape, count, count))
+    for i in range(count):
         curvature[..., i, i] = (up[i] + down[i] - 2 * value) / h[i] ** 2
         for j in range(i):  # one-sided: Newton's method needs only a few digits of these
             mixed = ((moved(i, j) - up[i]) - (up[j] - value)) / (h[i] * h[j])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._core.arrays import Array
-from ot_action._core.user_functions import UserFunction, difference_steps, differences
+from ot_action._core.user_functions import UserFunction, differences
 from ot_action._inputs.values import as_count
 from ot_action.densities.base import BaseDensity, LogJet, Skeleton, guide_skeleton, zero_jet
 from ot_action.densities.kernel import KernelDensity
@@ -57,13 +57,12 @@ class Density(BaseDensity):
         _, slope, curvature = zero_jet(points, 0)
         if order == 0:
             return self._function(points), slope, curvature
-        steps = difference_steps(points, scale)
         if self._gradient is None:
-            value, slope, *higher = differences(self._function, points, steps, order)
+            value, slope, *higher = differences(self._function, order, [points], [scale])
             return value, slope, higher[0] if higher else curvature
         if order == 1:
             return self._function(points), self._gradient(points), curvature
-        slope, curvature = differences(self._gradient, points, steps, 1)
+        slope, curvature = differences(self._gradient, 1, [points], [scale])
         return self._function(points), slope, (curvature + curvature.swapaxes(1, 2)) / 2
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._core.arrays import Array, put
-from ot_action._core.user_functions import UserFunction, difference_steps, differences
+from ot_action._core.user_functions import UserFunction, differences
 from ot_action._inputs.values import as_count
 from ot_action.densities.base import guide_skeleton
 from ot_action.lagrangians.base import Advice, BaseLagrangian, Jet
@@ -92,10 +92,8 @@ class Lagrangian(BaseLagrangian):
         return jet
 
     def _differences(self, v: Array, w: Array, speed: Array | None, scale: Array | None) -> Jet:
-        dim, slopes, state = self.dim, self._both_slopes, np.hstack([v, w])
-        steps = np.hstack([difference_steps(v, speed), difference_steps(w, scale)])
-        function, order = (self._integrand, 2) if slopes is None else (slopes, 1)
-        found = differences(lambda at: function(at[:, :dim], at[:, dim:]), state, steps, order)
+        dim, slopes = self.dim, self._both_slopes
+        found = differences(slopes or self._integrand, 1 if slopes else 2, [v, w], [speed, scale])
         f, first, second = found if slopes is None else (self._integrand(v, w), *found)
         upper, lower = second[:, :dim], second[:, dim:]
         parts = first[:, :dim], first[:, dim:], upper[..., :dim], upper[..., dim:], lower[..., dim:]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_action._core.arrays import Array, fair_order, inner, lattice
-from ot_action._core.user_functions import UserFunction, difference_steps, differences
+from ot_action._core.user_functions import UserFunction, differences
 from ot_action._inputs.values import as_count
 from ot_action.densities.base import Skeleton, guide_skeleton
 from ot_action.densities.mixture import is_positive_definite
@@ -92,11 +92,11 @@ class MetricLagrangian(QuadraticLagrangian):
 
     @np.errstate(all="ignore")
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
-        G, steps = self._metric(w), difference_steps(w, scale)
+        G = self._metric(w)
         field, order = (self._metric_slopes, 1) if self._metric_slopes else (self._metric, 2)
         # The first two derivatives of Gv in w
         pushed = differences(
-            lambda at: np.einsum("nab...,nb->na...", field(at), v), w, steps, order
+            lambda at: np.einsum("nab...,nb->na...", field(at), v), order, [w], [scale]
         )
         (first, second), momentum = pushed[-2:], np.einsum("nab,nb->na", G, v)
         f, bend = np.sqrt(2 * inner(v, momentum)), np.einsum("na,nabc->nbc", v, second)

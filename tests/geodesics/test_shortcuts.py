@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from common import RING, ring_cloud
 from numpy.testing import assert_allclose
+from scipy.sparse import csgraph, csr_array
 
 import ot_action as ota
 from ot_action._core.workers import run
@@ -13,7 +14,7 @@ from ot_action.densities.base import SINGLE_ERROR
 from ot_action.geodesics._paths import polylines
 from ot_action.geodesics.refining import functional_for
 from ot_action.geodesics.refining._banded import CrossSystem
-from ot_action.geodesics.routing._roadmap import Roadmap
+from ot_action.geodesics.routing._roadmap import Roadmap, _dijkstra
 from ot_action.geodesics.routing._via_points import find_routes
 from ot_action.geodesics.solver import Solver
 
@@ -93,3 +94,16 @@ def test_relaxed_routes_give_the_length_to_parts_in_a_thousand(voids):
 def test_a_relaxed_route_from_a_point_to_itself_has_no_length(voids):
     rows = np.arange(5)
     assert not Solver(voids.L, voids.X, voids.X, 1e-6, -1).low_fidelity(rows, rows).any()
+
+
+def test_graph_search_agrees_with_scipy():
+    lengths, chance = np.random.default_rng(0).random((2, 300, 300))
+    edges = csr_array(lengths * (chance < 0.005))
+    edges = (edges + edges.T).tocsr()
+    distance, previous = np.empty((300, 300)), np.empty((300, 300), np.int32)
+    first, heads = edges.indptr.astype(np.uint32), edges.indices.astype(np.uint32)
+    _dijkstra(np.arange(300), first, heads, edges.data, distance, previous)
+    expected, before = csgraph.dijkstra(edges, return_predecessors=True)
+    assert np.isinf(expected).any()
+    assert_allclose(distance, expected, rtol=1e-12)
+    assert (previous == np.maximum(before, -1)).all()

@@ -7,6 +7,7 @@ plane and `_krylov` in many dimensions.
 """
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import scipy
@@ -30,7 +31,7 @@ __all__ = ["LEAST_ERROR", "Refined", "Refiner", "Status", "functional_for"]
 LEAST_ERROR = 1e-13  # relative: what the rounding of a few hundred terms may come to
 MAX_BANDED_DIM = 8  # beyond it, a density's banded system costs more than conjugate gradients
 JET_WORK, BAND_WORK, KRYLOV_WORK = 200, 3, 200  # of a node, times d^2, d^3 and d, in kernel terms
-FUNCTION_WORK = 4000  # times d^2, for the differences of a function along all its routes
+FUNCTION_WORK = 1000  # times d^2, for the differences of a function along all its routes
 SKIPS = 1, 2, 3, 5, 8, 12  # nodes that a shortcut may span: short loops of every size
 ACROSS = 3  # further back, only the nearest are tried: they are the other leg of a hairpin
 
@@ -64,7 +65,7 @@ class Refiner:
     max_start_pieces = 96  # beyond these, the error should say where more are needed
     merged = 0.15  # widths between two starts that will end on one path; in a race, one width
 
-    laps = 2, 3, 3, 4  # Newton iterations in each lap of a race; the routes left then all go on
+    laps = 9  # Newton iterations in a race; the routes that are left then all go on
     margin = 0.05  # of its magnitude, by which a route may trail beyond what explains that
     promise = 4  # times the saving that its next step expects, which a route may still make
 
@@ -128,26 +129,20 @@ class Refiner:
 
     def _race(self, paths: Paths, pair: Indices, width: float) -> tuple[Paths, Indices]:
         """A few cheap steps, in which routes merge or clearly lose. The rest, and their rows."""
-        rows, n = np.arange(len(pair)), len(pair)
-        low, high, moving = np.full(n, -np.inf), np.full(n, np.inf), np.ones(n, dtype=bool)
-        for iterations in self.laps:
-            racing = paths.take(some := np.flatnonzero(moving[rows]))
-            state = self.functional.newton(racing, self.start_tol, iterations)
-            paths.nodes[paths.pieces_of(some)] = racing.nodes
-            values = self.functional.fine_values(racing)
-            value, doubt = racing.total(values), racing.total(np.abs(values - state.value))
-            slack = racing.total(self.margin * state.magnitude + self.promise * state.gain)
-            is_convex = (state.damping <= SLIGHT_DAMPING) & (state.phase <= Phase.SETTLED)
-            low[rows[some]] = np.where(is_convex, value - doubt - slack, -np.inf)
-            high[rows[some]], moving[rows[some]] = value + doubt, state.phase == Phase.MOVING
-
-            loses = low[rows] > least_beside(pair[rows], high[rows])
-            kept = ~loses & ~_are_merged(paths, pair[rows], high[rows], width)
-            paths, rows = paths.take(np.flatnonzero(kept)), rows[kept]
-            moving[rows] &= np.bincount(pair[rows])[pair[rows]] > 1
-            if not moving[rows].any():
-                break
-        return paths, rows
+        kept, iterates = np.ones(len(pair), bool), self.functional.iterates(paths, self.start_tol)
+        for lap, state in enumerate(islice(iterates, self.laps)):
+            if len(rows := np.flatnonzero(kept & (np.bincount(pair, kept) > 1)[pair])):
+                values = self.functional.fine_values(racing := paths.take(rows))
+                doubt = racing.total(np.abs(values - state.value[paths.pieces_of(rows)]))
+                high = racing.total(values) + doubt
+                slack = paths.total(self.margin * state.magnitude + self.promise * state.gain)[rows]
+                is_convex = (state.damping <= SLIGHT_DAMPING) & (state.phase <= Phase.SETTLED)
+                trails = high - 2 * doubt - slack > least_beside(pair[rows], high)
+                loses = trails & is_convex[rows] & (lap > 0)
+                kept[rows] = ~loses & ~_are_merged(racing, pair[rows], high, width)
+            has_won = (np.bincount(pair, kept) == 1)[pair] & (lap > 0)
+            state.phase[~kept | has_won] = Phase.STALLED
+        return paths.take(np.flatnonzero(kept)), np.flatnonzero(kept)
 
 
 def _are_merged(paths: Paths, pair: Indices, value: Array, distance: float) -> Mask:

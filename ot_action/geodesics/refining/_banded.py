@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ot_action._core.arrays import CACHED, Array, Indices, batches, inner
-from ot_action._core.compilation import compiled, compiled_sums, subroutine
+from ot_action._core.compilation import StaticDim, compiled, compiled_sums, static_dim, subroutine
 from ot_action.geodesics._paths import Paths, States
 from ot_action.geodesics.refining._newton import (
     MAX_DAMPING,
@@ -176,7 +176,7 @@ class FreeSystem(BandedSystem):
         bands = Bands(frames, np.zeros((size * free, count * free)), *np.zeros((2, size * free)))
         mesh = in_trial, self.states.duration, weights, derivative
         _add_gradients(*mesh, self.jet, bands)
-        _add_hessians(*mesh, self.jet, bands)
+        _add_hessians(static_dim(self.L.dim), *mesh, self.jet, bands)
         return bands
 
 
@@ -235,11 +235,17 @@ def _add_gradients(
 
 @compiled_sums
 def _add_hessians(
-    in_trial: Indices, duration: Array, weights: Array, derivative: Array, jet: Jet, bands: Bands
+    static: StaticDim,
+    in_trial: Indices,
+    duration: Array,
+    weights: Array,
+    derivative: Array,
+    jet: Jet,
+    bands: Bands,
 ) -> None:
     """Add to the `hessian` each piece's second derivatives in its nodes i >= j, in their frames."""
     (_, _, _, vv, vw, ww), (frames, hessian, _, _) = jet, bands
-    count, (_, free, dim), last = len(weights), frames.shape, hessian.shape[1] - 1
+    count, free, dim = len(weights), frames.shape[1], len(static) or frames.shape[2]
     flat_vv, flat, image = vv.reshape(-1, dim * dim), np.empty(dim * dim), np.empty(dim)
     for e in range(len(in_trial)):
         h, top, base = duration[in_trial[e]], in_trial[e] * count, e * (count - 1) - 1
@@ -267,5 +273,8 @@ def _add_hessians(
                         total = 0.0
                         for a in range(dim):
                             total += frames[np.uint64(base + i), np.uint64(k), a] * image[a]
-                        line, column = (base + i) * free + k, (j - i) * free + c - k + last
+                        line, column = (
+                            (base + i) * free + k,
+                            (j - i) * free + c - k + count * free - 1,
+                        )
                         hessian[np.uint64(line), np.uint64(column)] += total

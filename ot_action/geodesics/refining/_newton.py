@@ -8,8 +8,10 @@ it changes nothing, and all d for an action. Each piece owns the unknowns of its
 first. The last node of a path is fixed, so its unknowns are there but unused.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
@@ -128,17 +130,21 @@ class Functional:
         """`node_work` is the time that a node takes, in terms of a kernel sum."""
         self.L, self.system, self.node_work = L, system, node_work
 
-    def newton(
-        self, paths: Paths, tol: float, steps: int, idle_share: float = 0.0, probes: bool = False
-    ) -> Iterate:
-        """Move `paths` in place, and leave in the result the step that would come next.
+    def newton(self, paths: Paths, tol: float, iterations: int, *options: Any) -> Iterate:
+        """The last of at most so many `iterates`."""
+        return list(itertools.islice(self.iterates(paths, tol, *options), iterations))[-1]
+
+    def iterates(
+        self, paths: Paths, tol: float, idle_share: float = 0.0, probes: bool = False
+    ) -> Iterator[Iterate]:
+        """Move `paths` in place while any is `MOVING`. Each iterate holds the step to come.
 
         A piece with less than `idle_share` of its path's length stays where it is. If it `probes`,
         a path that settles is tested for a saddle even if that takes more work.
         """
         state, rows = _at_rest(paths), np.arange(len(paths.start))
         step, nodes = (array.reshape(len(array), -1) for array in (state.step, paths.nodes))
-        for iteration in range(steps):
+        for iteration in itertools.count():
             system = self.system(self.L, paths, paths.trial(rows, state.step, state.fraction))
             trial = system.states.slot, system.integrand @ paths.rule.weights, system.curvature
             taken = np.zeros(len(rows), dtype=bool)
@@ -155,9 +161,9 @@ class Functional:
                     state.phase[saddles] = Phase.MOVING
                 self.limit_steps(system, moved, state)
             del system  # the next one reuses its memory
+            yield state
             if len(rows := rows[state.phase[rows] == Phase.MOVING]) == 0:
                 break
-        return state
 
     def costs(self, value: Array, x: Array, y: Array) -> tuple[Array, Mask]:
         """Of paths with these values and ends, and which of them overflow or underflow."""

@@ -9,19 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from scipy.sparse import coo_matrix
+from scipy.sparse import coo_array
 
-from ot_action._core.arrays import (
-    Array,
-    Indices,
-    Mask,
-    Nearest,
-    in_batches,
-    lattice,
-    norm,
-    offsets,
-    put,
-)
+from ot_action._core.arrays import Array, Indices, Mask, Nearest, in_batches, lattice, norm, offsets
 from ot_action._core.compilation import compiled, subroutine
 from ot_action._core.workers import SharedWork, advance
 from ot_action.geodesics.routing._waypoints import FILLING, MAX_FILLED_DIM, Linking, Placement
@@ -209,8 +199,9 @@ class Roadmap:
         ends = points.take(tail, axis=0), points.take(head, axis=0)
         lengths = self._lengths(*ends, self.log_slowness[tail], self.log_slowness[head])
         usable = lengths < np.inf
-        edges = coo_matrix((lengths[usable], (tail[usable], head[usable])), shape=(size, size))
-        self._edges = (edges + edges.T).tocsr()
+        edges = coo_array((lengths[usable], (tail[usable], head[usable])), shape=(size, size))
+        both = (edges + edges.T).tocsr()
+        self._edges = both.indptr.astype(np.uint32), both.indices.astype(np.uint32), both.data
 
     def connect(self, points: Array) -> Connections:
         k, own = self.connections_each, self._slowness.at(points)
@@ -222,8 +213,7 @@ class Roadmap:
         return Connections(points, nearest, lengths.reshape(nearest.shape), radius, own)
 
     def _search(self, sources: Indices) -> None:
-        found = scipy.sparse.csgraph.dijkstra(self._edges, True, sources, return_predecessors=True)
-        put(self.trees.tables, sources, found)
+        _dijkstra(sources, *self._edges, *self.trees.tables)
 
     def _lengths(self, *ends: Array) -> Array:
         """Of segments, given their tails, their heads and the log slowness at both."""
@@ -318,3 +308,44 @@ def _min_plus(rows: Indices, extra: Array, table: Array, least: Array) -> None:
 def _less(a: float, b: float) -> float:
     """Unlike `min`, which minds NaN, this is one vector instruction."""
     return a if a < b else b
+
+
+@compiled
+def _dijkstra(
+    sources: Indices, first: Any, heads: Any, lengths: Array, distance: Array, previous: Any
+) -> None:
+    """Fill the rows `sources` of both tables. Waypoint v has edges ``first[v]:first[v + 1]``.
+
+    SciPy's takes over twice as long, and keeps other threads waiting.
+    """
+    size = len(distance)
+    waiting, known = np.empty(size, np.uint32), np.empty(size)  # a binary heap, and its distances
+    place = np.empty(size, np.uint32)  # of each waypoint in that heap
+    for source in sources:
+        best, before = distance[source], previous[source]
+        for v in range(size):
+            best[v], before[v] = np.inf, -1
+        best[source], waiting[0], known[0], count = 0.0, source, 0.0, 1
+        while count:
+            # Take the nearest off the heap.
+            tail, reached, count = waiting[0], known[0], count - 1
+            moved, length, hole = waiting[count], known[count], 0
+            while 2 * hole + 1 < count:
+                child = 2 * hole + 1 + (known[2 * hole + 2] < known[2 * hole + 1])
+                if known[child] >= length:
+                    break
+                waiting[hole], known[hole] = waiting[child], known[child]
+                place[waiting[hole]], hole = hole, child
+            waiting[hole], known[hole], place[moved] = moved, length, hole
+            # Move up, or add, the neighbours that it brings closer.
+            for edge in range(first[tail], first[tail + 1]):
+                head, length = heads[edge], reached + lengths[edge]
+                if length < best[head]:
+                    hole = count if best[head] == np.inf else int(place[head])
+                    count += hole == count
+                    best[head], before[head] = length, tail
+                    while hole and known[(hole - 1) >> 1] > length:
+                        parent = (hole - 1) >> 1
+                        waiting[hole], known[hole] = waiting[parent], known[parent]
+                        place[waiting[hole]], hole = hole, parent
+                    waiting[hole], known[hole], place[head] = head, length, hole
