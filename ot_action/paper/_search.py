@@ -193,12 +193,6 @@ def resample(cloud: Array, m: int) -> Array:
 
 
 def snap(points: Array, places: Array) -> Array:
-    """Give each point a place of its own, nearest pairs first."""
-    result, waiting = np.empty_like(points), np.arange(len(points))
-    while len(waiting):
-        gaps, nearest = scipy.spatial.KDTree(places).query(points[waiting])
-        queue = np.argsort(gaps, kind="stable")
-        taken, first = np.unique(nearest[queue], return_index=True)
-        result[waiting[queue[first]]] = places[taken]
-        waiting, places = np.delete(waiting, queue[first]), np.delete(places, taken, axis=0)
-    return result
+    """Give each point a place of its own, at the least squared distance in all."""
+    squared = scipy.spatial.distance.cdist(points, places, "sqeuclidean")
+    return places[scipy.optimize.linear_sum_assignment(squared)[1]]
