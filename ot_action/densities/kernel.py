@@ -27,7 +27,6 @@ NEIGHBOUR_PROBES = 5000  # samples whose neighbours are searched: plenty for one
 COVERED = 0.9  # share of the samples that must reach their neighbours; the rest may be strays
 REACH = 3  # bandwidths, within which a kernel still counts
 
-
 MATTERS = 2  # ratio of two bandwidths, beyond which a guess between them is worth a warning
 
 

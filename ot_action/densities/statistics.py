@@ -42,7 +42,7 @@ class DensityStatistics:
 
     @cached_property
     def log_floor(self) -> float:
-        """As high as can be, while empty space costs more than the way round it."""
+        """As high as can be while, at alpha 1, empty space costs three times the way round it."""
         return self.low_quantile - math.log(FAINT * self.detour() ** 2)
 
     def detour(self) -> float:

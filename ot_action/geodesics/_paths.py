@@ -17,7 +17,6 @@ from ot_action.basis import Lobatto, lobatto
 SOLVE_DEGREE, CHECK_DEGREE = 6, 8  # two apart, since symmetry can hide an odd term
 EVEN = 1.05  # a piece whose rate varies by less than this factor keeps its parameter in a new mesh
 
-
 ROOT_STEPS = 50  # enough for bisection alone to reach rounding
 ROOT_STEP = 1e-6  # a Newton step this small leaves an error of its square
 

@@ -27,10 +27,10 @@ from ot_action._inputs.values import (
 from ot_action.basis import chebyshev_basis, gauss_legendre
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 
+__all__ = ["Descent", "action_gradient", "discrete_action", "gradient_descent"]
+
 ORDER, NODES = 10, 50  # the paper's
 UNIT_CLOCK = frozen([1])
-
-__all__ = ["Descent", "action_gradient", "discrete_action", "gradient_descent"]
 
 _MAX_ITER = Default(100_000)
 _DIVERGED = 1e150  # a coordinate beyond this would overflow in the kinetic energy

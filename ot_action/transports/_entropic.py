@@ -26,7 +26,6 @@ SHARP = 1e-10  # relative effect of an entropy that stands in for none
 COLDEST = 1e-5  # entropy, beside the spread of the potentials, that a start keeps its digits at
 SPARE = 0.1  # of `tol`: the aim, where that is tighter than SHARP
 
-
 WEAK = 1e-16  # a share that is lost in the jitter
 SMALL, SPARSE = 200, 4  # a sparse system pays beyond so many columns, under so many shares a point
 TREELIKE = 1.5  # shares a point, under which a factor is small and iterations are slow

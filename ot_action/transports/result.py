@@ -195,7 +195,10 @@ class Transport:
         return paths
 
     def _gradients(self) -> list[Array]:
-        """A small move leaves an exact plan as it is, but shifts a soft one."""
+        """A small move leaves an exact plan as it is, but shifts a soft one.
+
+        Its entropy and penalties would cancel that shift, but `cost` leaves them out.
+        """
         if "gradients" not in self._solved:
             (_, X, Y, *_, pairing), (i, j) = self._problem, self.plan.tocoo().coords
             chosen_by, slopes = self.paths.cost, np.array([self.paths.grad_x, self.paths.grad_y])

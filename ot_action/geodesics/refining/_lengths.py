@@ -1,4 +1,8 @@
-"""The length that stands for a quadratic action, and the limits that keep its mesh in shape."""
+"""The length that stands for a quadratic action, and the limits that keep its mesh in shape.
+
+A path of least action spends nearly all its time where it is most expensive, which squeezes the
+rest into layers that no polynomial can follow. A length does not depend on the clock.
+"""
 
 import math
 
@@ -20,7 +24,7 @@ MARKOV = 6  # times the squared count of nodes, it bounds a piece's slope by its
 
 
 class Length(Functional):
-    """It does not depend on the clock, so the nodes can be spread evenly along the curve."""
+    """Its nodes are spread evenly along the curve, and the action's clock is found afterwards."""
 
     power, lower_bound, cancellation, allows_shortcuts = 2, 0.0, 1.0, True
     shape_slack, tightest_shape = 5, 1e-8  # a piece's own tolerance is for looks, so it is looser

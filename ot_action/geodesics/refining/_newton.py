@@ -211,7 +211,7 @@ class Functional:
         return paths.steady()
 
     def endpoint_gradients(self, paths: Paths, time_rate: Array) -> list[Array]:
-        """The exact derivatives of the discrete cost in the two ends."""
+        """Of the discrete cost, in the two ends. Unlike the momenta, they converge as it does."""
         return [self.at_end(paths, node)[0] for node in (0, -1)]
 
     def at_end(self, paths: Paths, node: int) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """The search for routes under a metric that a roadmap is too coarse to rank them for.
 
-The roadmap only supplies starts, spread over all the ways that a route might take. Each is relaxed
+At a condition number of 10,000, a step one degree off the cheap direction costs twice as much. So
+the roadmap only supplies starts, spread over all the ways that a route might take. Each is relaxed
 into a local minimum, and those are ranked. A close rival that only one start has reached suggests
 others that none has, so such a pair gets more starts. The routes of neighbouring pairs are starts
 too, here and under any other geometry.

@@ -5,8 +5,10 @@ under the sum of its two potentials. `_costs` gives any pair's cost at three acc
 `_surrogate` corrects the cheapest by those that are known. The plan is first found on that alone,
 which tells where to look. From then on the restricted `_master` problem uses known pairs only.
 
-Each round solves the pairs that `_pricing` rates best, and those that link two nearly tight pairs:
-in a valley the costs differ by less than any estimate can see.
+Each round solves the pairs that `_pricing` rates best, and those that link two nearly tight pairs.
+Uncertainties are learnt from pairs that looked good, so they cannot show where the roadmap is too
+pessimistic; links lead into such places from their edges. What the last few rounds undercut the
+potentials by is the reported gap.
 """
 
 import math

@@ -27,7 +27,6 @@ Tight = tuple[Indices, Array]
 
 HUGE = 1e100  # stands in for an infinite cost
 
-
 UNSEEN = 0.01  # of `tol`: the share of a point's mass at which a pair is left out
 
 
