@@ -79,5 +79,13 @@ def test_the_manual_lists_every_released_and_every_exported_name():
     assert top_level == set(ota.__all__)
 
 
+def test_every_name_in_the_manual_is_held_to_its_release():
+    assert set(DOCUMENTED) <= {*RELEASED["calls"], *RELEASED["members"]}
+    for name, released in RELEASED["members"].items():
+        kind = pkgutil.resolve_name(name)
+        own = members(kind) - members(Warning)
+        assert {member for member in own if not member.startswith("_")} <= set(released)
+
+
 def test_the_version_is_that_of_the_installed_package():
     assert ota.__version__ == metadata.version("ot_action")

@@ -42,11 +42,11 @@ def is_watched() -> bool:
 @contextmanager
 def progress(total: int | None) -> Iterator[None]:
     """A count of geodesics that shows after a while. Inside another, it sets that one's `total`."""
-    outer = here.bar
+    is_shown = is_watched() and not has_turn()  # a user's function keeps its own calls quiet
     with ExitStack() as exits:
-        if outer is not None:
-            outer.total = total and outer.n + total
-        elif is_watched() and not has_turn():
+        if is_shown and here.bar is not None:
+            here.bar.total = total and here.bar.n + total
+        elif is_shown:
             exits.callback(setattr, here, "bar", None)
             options = {"delay": DELAY, "leave": False, "mininterval": INTERVAL, "miniters": 0}
             bar = _bar()(total=total, unit=" geodesics", smoothing=0, **options)

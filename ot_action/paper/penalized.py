@@ -174,7 +174,7 @@ def penalized_transport(
         ``"descent"`` takes gradient steps, at order 10 with 50 nodes. It seldom converges, and its
         pairing stays near the sorted start, which may be far from the best. ``"newton"`` takes
         Newton steps, and chooses the order. ``"hybrid"`` follows those with two jumps: the
-        endpoints move to the nearest free samples, and the paths trade ends as `transport` would
+        endpoints move to nearby samples, one each, and the paths trade ends as `transport` would
         pair them. Newton's method then resumes, with more bumps. Only ``"hybrid"`` is accurate for
         clouds that overlap; it owes that to the trades, and its endpoints all but coincide with
         the samples.
