@@ -117,7 +117,7 @@ def test_an_upgrade_of_a_callee_alone_is_noticed_and_the_old_code_deleted(instal
 def test_an_edit_elsewhere_keeps_the_code_and_a_new_release_deletes_it(installed):
     installed.call(5)
     installed.edit("_callee.py", "def factor():", "# A comment.\ndef factor():")
-    installed.edit("_warnings.py", "class OutlierWarning", "UNUSED = 1\nclass OutlierWarning")
+    installed.edit("_core/progress.py", "class OutlierWarning", "UNUSED = 1\nclass OutlierWarning")
     assert installed.call(5) == "10 cached"
     installed.edit("__init__.py", "1.0", "1.1")
     assert installed.call(5) == "10 compiled"

@@ -32,6 +32,7 @@ LEAST_ERROR = 1e-13  # relative: what the rounding of a few hundred terms may co
 MAX_BANDED_DIM = 8  # beyond it, a density's banded system costs more than conjugate gradients
 JET_WORK, BAND_WORK, KRYLOV_WORK = 200, 3, 200  # of a node, times d^2, d^3 and d, in kernel terms
 FUNCTION_WORK = 1000  # times d^2, for the differences of a function along all its routes
+COMPARED = 5  # points to a piece, at which two paths are compared
 SKIPS = 1, 2, 3, 5, 8, 12  # nodes that a shortcut may span: short loops of every size
 ACROSS = 3  # further back, only the nearest are tried: they are the other leg of a hairpin
 
@@ -81,10 +82,14 @@ class Refiner:
         twins = _are_merged(start, pair[rows], np.zeros(len(rows)), self.merged * (self.width or 0))
         if twins.any():
             start, rows = start.take(np.flatnonzero(~twins)), rows[~twins]
+        return self._adapt(start, pair[rows], lines, rows)
+
+    def _adapt(self, start: Paths, pair: Indices, lines: Paths, rows: Indices) -> Refined:
+        """From the starts that were made of these `rows` of the `lines`, and again if they fail."""
         # A length's error counts twice in its square.
         tol = max(self.tol - self.functional.L._rounding, LEAST_ERROR) / 2
         adapt = Adaptation(self.functional, tol, self.max_order).run
-        found = adapt(start, pair[rows])
+        found = adapt(start, pair)
         for attempt in range(1, self.restarts + 1):
             failed = (found.status != Status.CONVERGED) & ~found.beaten()
             # Rounding a corner can leave the Lagrangian's domain, and cutting one can leave a cusp.
@@ -115,9 +120,7 @@ class Refiner:
         """The polylines at an even speed, in pieces of a low degree."""
         speeds, most = lines.speeds(), min(self.max_order // CHECK_DEGREE, self.max_start_pieces)
         if width is None:
-            pieces = np.maximum(
-                lines.sizes / 2, 1 if self.functional.L._flat else self.blind_pieces
-            )
+            pieces = (lines.sizes / 2).clip(1 if self.functional.L._flat else self.blind_pieces)
         else:
             pieces = np.ceil(lines.total(speeds[:, 0]) / (self.piece * width))
         ends = 1.0 if width is None else self.end_piece
@@ -146,7 +149,7 @@ def _are_merged(paths: Paths, pair: Indices, value: Array, distance: float) -> M
     order, merged = np.lexsort((value, pair)), np.zeros(len(pair), dtype=bool)
     if len(order := order[(np.bincount(pair) > 1)[pair[order]]]):
         rivals, pair = paths.take(order), pair[order]
-        places = rivals.sample(rivals.steady(), np.linspace(0, 1, 4 * rivals.sizes.max() + 2))
+        places = rivals.sample(rivals.steady(), np.linspace(0, 1, COMPARED * rivals.sizes.max()))
         for lag in range(1, np.bincount(pair).max()):
             later = lag + np.flatnonzero(pair[lag:] == pair[:-lag])
             merged[order[later]] |= norm(places[later] - places[later - lag]).max(axis=1) < distance
