@@ -70,7 +70,9 @@ class Refiner:
     margin = 0.05  # of its magnitude, by which a route may trail beyond what explains that
     promise = 4  # times the saving that its next step expects, which a route may still make
 
-    restarts = 3  # of a route that fails, each with shorter pieces
+    # A tangle too cheap to matter can still block every step. So each restart leaves idle the
+    # pieces under this share of the tolerance: none at first, and never enough to spoil the result.
+    restart_idle = 0.0, 1e-3, 1e-2
 
     def refine(self, lines: Paths, pair: Indices) -> Refined:
         """Paths for the polylines that may win. A `pair`'s come together, the likeliest first."""
@@ -82,15 +84,11 @@ class Refiner:
         twins = _are_merged(start, pair[rows], np.zeros(len(rows)), self.merged * (self.width or 0))
         if twins.any():
             start, rows = start.take(np.flatnonzero(~twins)), rows[~twins]
-        return self._adapt(start, pair[rows], lines, rows)
+        return self._restart(self._adapt(start, pair[rows], 0.0), lines, rows)
 
-    def _adapt(self, start: Paths, pair: Indices, lines: Paths, rows: Indices) -> Refined:
-        """From the starts that were made of these `rows` of the `lines`, and again if they fail."""
-        # A length's error counts twice in its square.
-        tol = max(self.tol - self.functional.L._rounding, LEAST_ERROR) / 2
-        adapt = Adaptation(self.functional, tol, self.max_order).run
-        found = adapt(start, pair)
-        for attempt in range(1, self.restarts + 1):
+    def _restart(self, found: Refined, lines: Paths, rows: Indices) -> Refined:
+        """Try again where a path, from one of these `rows` of the `lines`, has failed."""
+        for attempt, idle in enumerate(self.restart_idle, 1):
             failed = (found.status != Status.CONVERGED) & ~found.beaten()
             # Rounding a corner can leave the Lagrangian's domain, and cutting one can leave a cusp.
             lost = failed & np.isnan(found.value) & (lines.sizes[rows] > 1) & (attempt == 1)
@@ -102,11 +100,16 @@ class Refiner:
             if not starts:
                 break
             again, chosen = np.append(*map(np.flatnonzero, (lost, tangled))), np.arange(len(rows))
-            other = adapt(join(starts), found.pair[again])
+            other = self._adapt(join(starts), found.pair[again], idle)
             better = ~(other.vouched() >= found.vouched()[again]) & ~np.isnan(other.value)
             chosen[again[better]] = len(rows) + np.flatnonzero(better)
             found = found.extend(other).take(chosen)
         return found
+
+    def _adapt(self, start: Paths, pair: Indices, idle: float) -> Refined:
+        # A length's error counts twice in its square.
+        tol = max(self.tol - self.functional.L._rounding, LEAST_ERROR) / 2
+        return Adaptation(self.functional, tol, self.max_order, idle * tol).run(start, pair)
 
     def _smooth_start(self, lines: Paths, width: float | None) -> Paths:
         """Round the corners with one cheap step at low degree: a kinked start needs more pieces."""

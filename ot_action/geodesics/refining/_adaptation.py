@@ -81,11 +81,12 @@ class Refined(NamedTuple):
 
 @dataclass
 class Adaptation:
-    """Refines routes to the relative `tol` of their values."""
+    """Refines routes to the relative `tol` of their values, with `idle_share` as in `newton`."""
 
     functional: Functional
     tol: float
     max_order: int
+    idle_share: float = 0.0
 
     rounds = 60  # a safeguard, far above the usual few
     patience = 4  # rounds in a row that may fail to halve the error
@@ -99,7 +100,7 @@ class Adaptation:
         found, live = Refined(paths, pair, value, error, scale, np.zeros(n, np.int64)), np.arange(n)
         passes, failures, edges = np.zeros((3, n))  # the last two, since the least error
         for turn in range(1, self.rounds + 1):
-            latest = _Round(self.functional, paths, self.tol)
+            latest = _Round(self.functional, paths, self.tol, self.idle_share)
             # On the edge of the domain, the last value that was defined is better than none.
             value[live] = np.where(np.isnan(latest.value), value[live], latest.value)
             value[value < runaway], error[live], scale[live] = -np.inf, latest.error, latest.scale
@@ -156,13 +157,13 @@ class _Round:
     collapsed = 0.15  # of both its neighbours' length, at which a piece only hinders them
     bent = 0.9  # chord over arc, under which the chord no longer stands for the direction
 
-    def __init__(self, functional: Functional, paths: Paths, tol: float) -> None:
+    def __init__(self, functional: Functional, paths: Paths, tol: float, idle_share: float) -> None:
         start = paths._replace(nodes=paths.nodes.copy()) if functional.is_directional else paths
-        self.solved = solved = functional.newton(paths, tol, self.iterations, probes=True)
+        self.solved = solved = functional.newton(paths, tol, self.iterations, idle_share, True)
         if functional.is_directional:
             self._undo_cheats(functional, start, paths, tol)
         self.paths = fine = paths.at_degree(functional.mesh_rate(paths), CHECK_DEGREE)
-        self.check = check = functional.newton(fine, tol, 1)
+        self.check = check = functional.newton(fine, tol, 1, idle_share)
 
         errors, value = self._errors(functional.extent(fine, check)), fine.total(check.value)
         self.error = fine.total(errors)
@@ -176,7 +177,7 @@ class _Round:
         self.value = np.where(is_lost, paths.total(solved.value), value)
 
         for_shape = functional.shape_tol(tol) * check.magnitude  # along its cheap stretches too
-        self.in_shape = fine.total(errors > for_shape) == 0
+        self.in_shape = fine.total((errors > for_shape) & ~check.idle) == 0
         self._excess = errors / np.fmin(tol * fine.spread(self.scale / fine.sizes), for_shape)
 
     def meets_edge(self) -> Mask:
@@ -184,7 +185,7 @@ class _Round:
         return self.solved.blocked | (phases == Phase.UNDEFINED).any(axis=0)
 
     def has_cusp(self) -> Mask:
-        return self.paths.total(self.check.unevenness > MAX_UNEVENNESS) > 0
+        return self.paths.total((self.check.unevenness > MAX_UNEVENNESS) & ~self.check.idle) > 0
 
     def splits(self) -> Indices:
         """Into how many to cut each piece, by its error as a multiple of what it is allowed."""
@@ -193,7 +194,8 @@ class _Round:
         distorted = (self.solved.phase == Phase.DISTORTED) | (self.check.phase == Phase.DISTORTED)
         if distorted.any():  # errors mean little there
             splits = np.where(self.paths.spread(distorted), self._mending_splits(), splits)
-        return np.where(self.paths.spread(self.solved.phase == Phase.FOOLED), 2, splits)
+        splits[self.paths.spread(self.solved.phase == Phase.FOOLED)] = 2
+        return np.where(self.check.idle, 1, splits)
 
     def _undo_cheats(self, functional: Functional, start: Paths, paths: Paths, tol: float) -> None:
         """Put back the paths whose wiggles only fooled the quadrature, as a finer rule shows."""
@@ -212,7 +214,8 @@ class _Round:
         quadrature = np.fmax(np.abs(check.value - self.solved.value), extent * crease)
         # A damped step sees only a part of what there is to gain.
         unseen = self.paths.spread(np.where(check.damping > SLIGHT_DAMPING, 1 + check.damping, 1))
-        return np.fmin(quadrature + check.gain * unseen, np.inf)  # in place of NaN
+        errors = np.where(check.idle, check.value, quadrature + check.gain * unseen)
+        return np.where(np.isnan(errors), np.inf, errors)
 
     def _mending_splits(self) -> Indices:
         """For a distorted mesh. A piece that a cut corner has squeezed joins the next."""

@@ -40,6 +40,7 @@ class Bands(NamedTuple):
 class BandedSystem(System):
     """Solved by Cholesky's method, which fails at any saddle."""
 
+    rigid = 1e250  # stiffness that holds an unknown still
     inverse_iterations = 12  # the direction off a saddle need not be exact
 
     def solve(self, rows: Indices, state: Iterate) -> None:
@@ -67,8 +68,12 @@ class BandedSystem(System):
 
     def _factorised(self, rows: Indices, state: Iterate) -> tuple[Indices, Indices, Bands, Array]:
         first, pieces, in_trial = self.pieces_of(rows)
-        factor = np.empty_like((bands := self._bands(in_trial)).hessian)
-        _factorise(first, rows, bands, state.damping, factor)
+        frames, hessian, gradient, mass = bands = self._bands(in_trial)
+        free, factor = frames.shape[1], np.empty_like(hessian)
+        held = state.idle[pieces].repeat(len(mass) // len(pieces))
+        held |= np.roll(held, -free)  # the joint before an idle piece too
+        hessian[held, -1:], gradient[held] = self.rigid, 0.0
+        _factorise(first, rows, hessian, mass, free, state.damping, factor)
         return first, pieces, bands, factor
 
     @abstractmethod
@@ -85,9 +90,16 @@ def _steps(first: Indices, frames: Array, move: Array) -> Array:
 
 
 @compiled_sums
-def _factorise(first: Indices, rows: Indices, bands: Bands, damping: Array, factor: Array) -> None:
+def _factorise(
+    first: Indices,
+    rows: Indices,
+    hessian: Array,
+    mass: Array,
+    free: int,
+    damping: Array,
+    factor: Array,
+) -> None:
     """Write each path's `factor`, and ``damping[rows[k]]``: 0, or enough to make it definite."""
-    hessian, mass, free = bands.hessian, bands.mass, bands.frames.shape[1]
     stride = hessian.shape[1] - free
     for k in range(len(rows)):
         begin, end, added = first[k] * stride, first[k + 1] * stride - free, 0.0

@@ -38,7 +38,7 @@ class KrylovSystem(System):
         self.curvature = self.slope.sum(axis=2)  # the nearest thing that is at hand
 
     def solve(self, rows: Indices, state: Iterate) -> None:
-        model = _Model(self, rows)
+        model = _Model(self, rows, state)
         move, gain, *curving = model.minimise(-model.gradient(), self.residual)
         state.damping[rows], self._downhill[model.in_trial] = curving
         energy = model.energy(move) + TINY  # by which the pieces share the gain
@@ -49,7 +49,7 @@ class KrylovSystem(System):
         """A symmetric gradient never leads into the direction that breaks the symmetry."""
         if len(rows := rows[state.phase[rows] == Phase.SETTLED]) == 0:
             return False
-        model = _Model(self, rows)
+        model = _Model(self, rows, state)
         *_, damping, self._downhill[model.in_trial] = model.minimise(
             model.even_load(), self.probe_residual
         )
@@ -58,7 +58,7 @@ class KrylovSystem(System):
         return bool(saddles.any())
 
     def leave_saddles(self, rows: Indices, state: Iterate) -> None:
-        model = _Model(self, rows)
+        model = _Model(self, rows, state)
         move, magnitude = self._downhill[model.in_trial], model.total(state.magnitude[model.pieces])
         size = SADDLE_PUSH * magnitude / model.unit / state.damping[rows]
         size = np.sqrt(size / model.dot(move, model.mass * move))
@@ -79,9 +79,9 @@ class _Model:
     jitter = 1e-12  # on the diagonal, as a costly stretch between cheap ones is all but afloat
     flattest = 0.05  # curvature, beside the preconditioner's, that a downhill direction is given
 
-    def __init__(self, system: KrylovSystem, rows: Indices) -> None:
-        self._first, self.pieces, self.in_trial = first, _, own = system.pieces_of(rows)
-        states, L, rule = system.states, system.L, system.paths.rule
+    def __init__(self, system: KrylovSystem, rows: Indices, state: Iterate) -> None:
+        self._first, self.pieces, self.in_trial = first, pieces, own = system.pieces_of(rows)
+        states, L, rule, idle = system.states, system.L, system.paths.rule, state.idle[pieces]
         self._L, self._derivative, self._slope = L._in_single(), rule.derivative, system.slope[own]
         self._w, self._extent, speed = states.w[own], states.extent[own], states.speed[own, :, None]
         self._along, self._normal = states.v[own] / speed, system.directions(own)
@@ -101,8 +101,10 @@ class _Model:
         # A path that is undefined somewhere must not spoil the matrix that all paths share.
         terms = self._pull + _inner(self._along, self._slope), self._normal
         self._broken = ~np.isfinite(self.total(sum(part.sum(axis=(1, 2)) for part in terms)))
-        self._free = np.repeat(~self.spread(self._broken), speed.shape[1] - 1, axis=1)
-        self._free[first[1:] - 1, -1] = False
+        self._free = np.repeat(
+            ~idle[:, None, None] & ~self.spread(self._broken), speed.shape[1] - 1, 1
+        )
+        self._free[np.roll(idle, -1), -1] = self._free[first[1:] - 1, -1] = False
         self._factor = self._factorise()
 
     def spread(self, per_path: NDArray[Any]) -> NDArray[Any]:

@@ -38,9 +38,9 @@ class Length(Functional):
             cost[lost] = np.where(np.isinf(sum(at_ends)), np.inf, np.nan)
         return cost, moves & ((cost == np.inf) | (cost < np.finfo(float).tiny))
 
-    def measure(self, system: System, rows: Indices, state: Iterate) -> None:
+    def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
         trial = system.states.slot, system.integrand, system.states.speed
-        _check_shapes(system.paths.first, rows, *trial, state)
+        _check_shapes(system.paths.first, rows, *trial, idle_share, state)
 
     def limit_steps(self, system: System, rows: Indices, state: Iterate) -> None:
         paths, states = system.paths, system.states
@@ -96,12 +96,20 @@ class DirectionalLength(Length):
 
 @compiled
 def _check_shapes(
-    first: Indices, rows: Indices, slot: Indices, integrand: Array, speed: Array, state: Iterate
+    first: Indices,
+    rows: Indices,
+    slot: Indices,
+    integrand: Array,
+    speed: Array,
+    idle_share: float,
+    state: Iterate,
 ) -> None:
-    """Write `magnitude`, `profile`, `unevenness` and `phase` in the `state` of `rows`."""
-    phase, fraction, _, _, _, value, magnitude, _, slowness, unevenness = state
+    """Write `magnitude`, `profile`, `unevenness`, `idle` and `phase` in the `state` of `rows`."""
+    phase, fraction, _, _, _, value, magnitude, _, slowness, unevenness, idle = state
     for i in rows:
-        shift = slot[i] - first[i]
+        shift, length = slot[i] - first[i], 0.0
+        for e in range(first[i], first[i + 1]):
+            length += value[e]
         for e in range(first[i], first[i + 1]):
             least, most, slow, fast = np.inf, 0.0, np.inf, 0.0
             for r in range(speed.shape[1]):
@@ -110,7 +118,9 @@ def _check_shapes(
                 least, most = min(least, level), max(most, level)
                 slow, fast = min(slow, here), max(fast, here)
             magnitude[e], unevenness[e] = value[e], fast / slow
-            if (fraction[i] > 0 and fast > MAX_UNEVENNESS * slow) or most > MAX_STEEPNESS * least:
+            idle[e] = value[e] < idle_share * length
+            uneven = fraction[i] > 0 and fast > MAX_UNEVENNESS * slow
+            if not idle[e] and (uneven or most > MAX_STEEPNESS * least):
                 phase[i] = Phase.DISTORTED
 
 

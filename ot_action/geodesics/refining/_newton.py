@@ -59,6 +59,7 @@ class Iterate(NamedTuple):
     gain: Array  # what the step is expected to save
     profile: Array  # (pieces, nodes): the slowness for a length, the integrand for an action
     unevenness: Array  # largest over smallest speed, for a length
+    idle: Mask  # too cheap to matter, and held still
 
 
 class System(ABC):
@@ -129,14 +130,17 @@ class Functional:
         """`node_work` is the time that a node takes, in terms of a kernel sum."""
         self.L, self.system, self.node_work = L, system, node_work
 
-    def newton(self, paths: Paths, tol: float, iterations: int, probes: bool = False) -> Iterate:
+    def newton(self, paths: Paths, tol: float, iterations: int, *options: Any) -> Iterate:
         """The last of at most so many `iterates`."""
-        return list(itertools.islice(self.iterates(paths, tol, probes), iterations))[-1]
+        return list(itertools.islice(self.iterates(paths, tol, *options), iterations))[-1]
 
-    def iterates(self, paths: Paths, tol: float, probes: bool = False) -> Iterator[Iterate]:
+    def iterates(
+        self, paths: Paths, tol: float, idle_share: float = 0.0, probes: bool = False
+    ) -> Iterator[Iterate]:
         """Move `paths` in place while any is `MOVING`. Each iterate holds the step to come.
 
-        If it `probes`, a path that settles is tested for a saddle even if that takes more work.
+        A piece with less than `idle_share` of its path's length stays where it is. If it `probes`,
+        a path that settles is tested for a saddle even if that takes more work.
         """
         state, rows = _at_rest(paths), np.arange(len(paths.start))
         step, nodes = (array.reshape(len(array), -1) for array in (state.step, paths.nodes))
@@ -146,7 +150,7 @@ class Functional:
             taken = np.zeros(len(rows), dtype=bool)
             _line_search(paths.first, paths.duration, rows, *trial, self.lower_bound, state, taken)
             _move(paths.first, rows[taken], state.fraction, step, nodes)
-            self.measure(system, rows[taken], state)
+            self.measure(system, rows[taken], state, idle_share)
             if len(moved := rows[taken & (state.phase[rows] == Phase.MOVING)]):
                 system.solve(moved, state)
                 shape_tol = self.shape_tol(tol) if iteration < self.shape_iterations else np.inf
@@ -175,7 +179,7 @@ class Functional:
         integrand = self.L._integrand(*paths.states().rows()[:2])
         return paths.duration[:, None] * integrand.reshape(paths.nodes.shape[:2])
 
-    def measure(self, system: System, rows: Indices, state: Iterate) -> None:
+    def measure(self, system: System, rows: Indices, state: Iterate, idle_share: float) -> None:
         """Complete the `state` of the paths `rows`, which have just moved to the trial."""
         paths, (_, pieces, in_trial) = system.paths, system.pieces_of(rows)
         state.profile[pieces] = system.integrand[in_trial]
@@ -228,7 +232,7 @@ class Functional:
 def _at_rest(paths: Paths) -> Iterate:
     n, (pieces, count, _) = len(paths.start), paths.nodes.shape
     each_path = np.full(n, Phase.MOVING), np.zeros(n), np.zeros(n), np.zeros(n, dtype=bool)
-    shape = np.ones((pieces, count)), np.ones(pieces)
+    shape = np.ones((pieces, count)), np.ones(pieces), np.zeros(pieces, dtype=bool)
     value, magnitude, gain = np.full((3, pieces), np.inf)
     return Iterate(*each_path, np.zeros(paths.nodes.shape), value, magnitude, gain, *shape)
 
@@ -259,7 +263,7 @@ def _line_search(
 
     Those get their new `value`. The others get a smaller `fraction`, or a final `phase`.
     """
-    phase, fractions, _, blocked, _, value, magnitude, gain, _, _ = state
+    phase, fractions, _, blocked, _, value, magnitude, gain, _, _, _ = state
     for k in range(len(rows)):
         i = rows[k]
         shift, fraction, total, bound, defined = slot[i] - first[i], fractions[i], 0.0, 0.0, True
@@ -289,7 +293,7 @@ def _judge_steps(
     first: Indices, rows: Indices, tol: float, cancellation: float, shape_tol: float, state: Iterate
 ) -> int:
     """Write the `phase` of the paths whose next step is not worth taking; count the saddles."""
-    (phase, _, damping, _, _, value, magnitude, gain, _, _), saddles = state, 0
+    (phase, _, damping, _, _, value, magnitude, gain, _, _, _), saddles = state, 0
     for i in rows:
         saving, net, whole, out_of_shape = 0.0, 0.0, 0.0, False
         for e in range(first[i], first[i + 1]):

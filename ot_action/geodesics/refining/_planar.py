@@ -40,7 +40,7 @@ class PlanarSystem(BandedSystem):
         normals, matrices = self._build(np.arange(pieces))
         _eliminate(matrices, pieces)
         joints, definite = np.empty((pieces, 3)), np.empty(len(rows), dtype=bool)
-        _solve_joints(first, rows, slot, matrices, joints, definite)
+        _solve_joints(first, rows, slot, matrices, state.idle, joints, definite)
         solved = rows[definite]
         _solve_inner(first, solved, slot, matrices, normals, joints, state.step, state.gain)
         state.damping[solved] = 0
@@ -173,9 +173,15 @@ def _eliminate(matrices: Array, pieces: int) -> None:
 
 @compiled
 def _solve_joints(
-    first: Indices, rows: Indices, slot: Indices, matrices: Array, joints: Array, definite: Mask
+    first: Indices,
+    rows: Indices,
+    slot: Indices,
+    matrices: Array,
+    idle: Mask,
+    joints: Array,
+    definite: Mask,
 ) -> None:
-    """Sweep forwards through the joints, and mark the paths that need no damping.
+    """Sweep forwards through the joints, and mark the paths that need no damping or holding.
 
     Writes for each piece's left joint its link to the right one, its move were that one held,
     and twice what it saves.
@@ -190,7 +196,7 @@ def _solve_joints(
             block, b = p // _LANES, p % _LANES
             pivot += matrices[block, left, left, b]
             slope += matrices[block, slopes, left, b]
-            definite[k] &= pivot > 0
+            definite[k] &= (pivot > 0) & (not idle[e])
             link, move = matrices[block, left, right, b] / pivot, -slope / pivot
             joints[p, 0], joints[p, 1], joints[p, 2] = link, move, -move * slope
             slope = matrices[block, slopes, right, b] - link * slope
