@@ -143,9 +143,8 @@ def lattice(n: int, dim: int) -> Array:
 def neighbour_graph(gaps: Array, near: Indices) -> Any:
     """A sparse matrix, from each point's distances to its neighbours and their rows."""
     n, count = near.shape
-    return scipy.sparse.csr_matrix(
-        (gaps.ravel(), (np.arange(n).repeat(count), near.ravel())), (n, n)
-    )
+    edges = np.arange(n).repeat(count), near.ravel()
+    return scipy.sparse.csr_matrix((gaps.ravel(), edges), (n, n))
 
 
 class Nearest:

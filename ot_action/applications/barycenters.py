@@ -214,9 +214,11 @@ def _move(quiet: Quiet, points: Array, ties: Ties, least_gain: float) -> Array:
     def evaluate(at: Array, rows: Indices) -> tuple[Array, Array]:
         used = np.flatnonzero(np.isin(ties.owner, rows))
         solver = Solver(L, at - L._origin, ties.target - L._origin, tol, n_jobs)
-        paths = solver.geodesics(slots := np.searchsorted(rows, ties.owner[used]), used)
+        slots = np.searchsorted(rows, ties.owner[used])
+        paths = solver.geodesics(slots, used)
         terms = n * ties.mass[used, None] * np.column_stack([paths.cost, paths.grad_x])
-        return (sums := totals(slots, terms, len(at)))[:, 0], sums[:, 1:]
+        sums = totals(slots, terms, len(at))
+        return sums[:, 0], sums[:, 1:]
 
     points, rows, fraction = points.copy(), np.arange(n), np.ones(n)
     value, slope = evaluate(points, rows)

@@ -144,10 +144,8 @@ def _restore_transport(record: Record, L: BaseLagrangian) -> Transport:
     plan = _restore_plan(record["plan"], len(X), len(Y))
     check_choice(record["pairing"], "pairing", Pairing)
     columns, options = stored_columns(points, L.dim), _restore_options(record["options"])
-    converged, penalty = (
-        stored(summary, "converged", bool),
-        stored(record, "unbalanced", low=TINY, high=np.inf),
-    )
+    converged = stored(summary, "converged", bool)
+    penalty = stored(record, "unbalanced", low=TINY, high=np.inf)
     if plan.nnz:
         i, j = plan.tocoo().coords
         matching = stored(record, "matching", int, (len(X),), low=0, high=len(Y) - 1)
@@ -249,10 +247,8 @@ def _restore_paths(record: Record, x: Array, y: Array, L: BaseLagrangian) -> Geo
 
     cost, error = (stored(record, name, float, (n,), bounded=False) for name in ("cost", "error"))
     grad_x, grad_y = (stored(record, f"grad_{end}", float, (n, dim), bounded=False) for end in "xy")
-    converged, order = (
-        stored(record, "converged", bool, (n,)),
-        stored(record, "order", int, (n,), low=0),
-    )
+    converged = stored(record, "converged", bool, (n,))
+    order = stored(record, "order", int, (n,), low=0)
     found = Geodesic(cost, error, converged, grad_x, grad_y, order, paths, rate, L, L._columns)
     if not _joins(found, x, y, L._origin):
         found = found._take(_by_ends(x, paths.end, y))

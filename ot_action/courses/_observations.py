@@ -88,12 +88,8 @@ class Observations(NamedTuple):
             for points in (self.cloud(snapshot).points, self.without(snapshot).points.values)
         )
         kept = others | ~own
-        means, weights, bandwidth = (
-            L.density.means[kept],
-            L.density.weights[kept],
-            L.density.bandwidth,
-        )
-        return L if kept.all() else L._over(L.density._of(means, weights, bandwidth))
+        samples = L.density.means[kept], L.density.weights[kept]
+        return L if kept.all() else L._over(L.density._of(*samples, L.density.bandwidth))
 
     def record(self) -> Record:
         (points, columns, index), (names, times, snapshot) = self.points, self.timeline

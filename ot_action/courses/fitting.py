@@ -127,7 +127,8 @@ def fit_to(
     L = candidates[choice]
     if timeline is not None and len(timeline.times) > 2:
         scores = _scores(candidates, Cloud(density.means, density.weights), timeline, quiet)
-        L = candidates[choice := _checked(choice, scores)]
+        choice = _checked(choice, scores)
+        L = candidates[choice]
         lines += ["Distance to inner times, left out:", repr(scores), f"Chosen: {choice}."]
     elif timeline is None and density.dim == 2:  # these may be positions on tracks
         has_roads = choice == "ridge" and _are_thin(density, found)

@@ -106,7 +106,8 @@ class TimeCourse:
         share = self._timeline.share(snapshot, time, snapshot + 1)
         points, mass = self._transport(snapshot).interpolate(share, "arclength")
         (X, a), (Y, b) = map(self._seen.cloud, (snapshot, snapshot + 1))
-        i, j = (plan := self._plan(snapshot)).tocoo().coords
+        plan = self._plan(snapshot)
+        i, j = plan.tocoo().coords
         if smooth == "auto" and self._adapts:
             trend, is_ridge = self._seen.trend(snapshot, time), quick_pairing(self.L) == "graph"
             entries = X[i], Y[j], mass / mass.sum()

@@ -152,7 +152,8 @@ def near_in_time(
 
     reach, (best, levels) = 0, within(0)
     while reach < away.max():
-        wider, higher = within(reach := 2 * reach + 1)
+        reach = 2 * reach + 1
+        wider, higher = within(reach)
         if not is_likelier(higher - levels, probes):
             break
         best, levels = wider, higher

@@ -51,9 +51,11 @@ def leaves(points: Array, size: int, radius: float = np.inf) -> list[Indices]:
     """Of a k-d tree, in order. Each has `size` rows, but for the last and those cut to `radius`."""
     found, waiting = list[Indices](), [np.arange(len(points))]
     while waiting:
-        some = points.take(rows := waiting.pop(), axis=0)
+        rows = waiting.pop()
+        some = points.take(rows, axis=0)
         low, high = some.min(axis=0), some.max(axis=0)
-        along = (local := some - (low + high) / 2)[:, (high - low).argmax()]
+        local = some - (low + high) / 2
+        along = local[:, (high - low).argmax()]
         if len(rows) > size:
             half = size * math.ceil(len(rows) / (2 * size))
             widest = some[:, some.var(axis=0).argmax()]

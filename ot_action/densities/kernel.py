@@ -202,13 +202,13 @@ class Clumps:
         """How many clumps lie apart, among the heaviest. That leaves strays out."""
         heaviest = np.argsort(-self.masses)
         ahead = self.masses[heaviest].cumsum() - self.masses[heaviest]
-        return int(
-            (self._spacing()[heaviest[ahead < COVERED * self.masses.sum()]] > self.apart).sum()
-        )
+        kept = heaviest[ahead < COVERED * self.masses.sum()]
+        return int((self._spacing()[kept] > self.apart).sum())
 
     def are_counts(self) -> bool:
         """Whether they lie on a lattice, and are uneven or mere points."""
-        kept = ((spacing := self._spacing()) > self.apart) & (self._sizes > 1)
+        spacing = self._spacing()
+        kept = (spacing > self.apart) & (self._sizes > 1)
         if kept.sum() < self.few:
             return False
         step, masses = np.median(spacing[kept]), self.masses[kept]

@@ -123,9 +123,8 @@ class GaussianMixture(BaseDensity):
             variances, axes = np.linalg.eigh(self._roots @ self._roots.swapaxes(1, 2))
             arms = (axes * np.sqrt(variances)[:, None])[..., -2:].swapaxes(1, 2)
             points = points[:, None] + AXIS_STEPS[:, None, None, None] * arms
-        return Skeleton(
-            points.reshape(-1, self.dim), deviations.min(), deviations.max(), self._isotropic
-        )
+            points = points.reshape(-1, self.dim)
+        return Skeleton(points, deviations.min(), deviations.max(), self._isotropic)
 
 
 class Gaussian(GaussianMixture):

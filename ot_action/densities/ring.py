@@ -113,10 +113,8 @@ class Ring(BaseDensity):
             self._mixture._fill(points - self._mixture._origin, jet)
 
     def _skeleton(self) -> Skeleton:
-        size = min(
-            self._fewest_skeleton + int(self._skeleton_density * self._widths), self._most_skeleton
-        )
-        along = np.linspace(0, 1, size)
+        size = self._fewest_skeleton + int(self._skeleton_density * self._widths)
+        along = np.linspace(0, 1, min(size, self._most_skeleton))
         return Skeleton(self._centres(along), self.sigma, self.sigma, isotropic=True)
 
 

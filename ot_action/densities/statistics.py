@@ -70,9 +70,8 @@ class DensityStatistics:
         along = self.density._in_single()._log(lines.reshape(-1, self.density.dim))
         along = along.reshape(lines.shape[:2])
         ends = along[:, [0, -1]]
-        return np.maximum(
-            np.minimum(ends.min(axis=1), np.quantile(ends, self.low)) - along.min(axis=1), 0
-        )
+        shore = np.minimum(ends.min(axis=1), np.quantile(ends, self.low))
+        return np.maximum(shore - along.min(axis=1), 0)
 
     @cached_property
     def _on_ridge(self) -> Array:

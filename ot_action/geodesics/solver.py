@@ -171,12 +171,14 @@ class Solver:
     def matrix(self, *, symmetric: bool = False) -> Array:
         """The costs of all pairs."""
         rows, columns = sorted_order(self.X), sorted_order(self.Y)
-        n, m = (matrix := np.zeros((len(rows), len(columns)))).shape
+        matrix = np.zeros((len(rows), len(columns)))
+        n, m = matrix.shape
         tops = np.arange(0, n, self.tile)
         with progress(n * (n - 1) // 2 if symmetric else n * m):
             for some in batches(len(tops), len(Solved._fields) * self.tile * m):
                 tile, j, i = np.indices((len(tops[some]), m, min(self.tile, n))).reshape(3, -1)
-                wanted = (i := tops[some][tile] + i) < (j if symmetric else n)
+                i = tops[some][tile] + i
+                wanted = i < (j if symmetric else n)
                 i, j = rows[i[wanted]], columns[j[wanted]]
                 matrix[i, j] = self.costs(i, j)
                 if symmetric:
@@ -341,7 +343,8 @@ def _shortcuts(costs: Array, tol: float) -> tuple[Indices, Indices, Indices, Arr
     thirds = np.linspace(0, len(costs) - 1, min(len(costs), MAX_THIRDS)).astype(np.int64)
     legs, found = np.sqrt(costs[thirds]), []
     for rows in batches(len(costs), CACHED * len(costs)):
-        least = (direct := np.sqrt(costs[rows, rows.start :]) / (1 + 2 * tol)).copy()
+        direct = np.sqrt(costs[rows, rows.start :]) / (1 + 2 * tol)
+        least = direct.copy()
         for leg in legs:
             np.minimum(least, leg[rows, None] + leg[rows.start :], out=least)
         found.append(rows.start + np.argwhere(np.triu(least < direct)))

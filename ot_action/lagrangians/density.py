@@ -181,7 +181,8 @@ class DensityLagrangian(QuadraticLagrangian):
     def _jet(self, v: Array, w: Array, scale: Array | None) -> Jet:
         level, slope, curvature = self._log_slowness(w, 2, scale)
         vv, vw = np.empty((2, *curvature.shape))
-        _chain_rule(v, *(jet := Jet(np.exp(level), np.empty_like(v), slope, vv, vw, curvature)))
+        jet = Jet(np.exp(level), np.empty_like(v), slope, vv, vw, curvature)
+        _chain_rule(v, *jet)
         return jet
 
     def _check_endpoints(self, points: Array, name: str) -> None:

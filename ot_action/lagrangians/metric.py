@@ -214,9 +214,8 @@ class Whitening:
         is_directional = condition > self.mild or L.dim == self.coarse_dim
         is_directional &= condition > self.bearable or not self._is_steep(L, ends, axes)
         kind = DirectionalMetric if is_directional else MetricLagrangian
-        if L._cache.get("whitened", [None])[0] != (
-            key := (kind, *axes.flat)
-        ):  # or keep its roadmap
+        key = kind, *axes.flat
+        if L._cache.get("whitened", [None])[0] != key:  # or else its roadmap is kept
             L._cache["whitened"] = key, L._seen_through(axes, kind)
         self.L, self.axes = L._cache["whitened"][1], axes
 
@@ -224,7 +223,8 @@ class Whitening:
         """Axes that make the mean shape round, and whether they do: they may move the probes."""
         for _ in range(self.passes):
             # The most extreme are scaled down, so that a pole of the coordinates cannot set it.
-            traces = np.trace(G := shapes(axes, self.probes), axis1=1, axis2=2)
+            G = shapes(axes, self.probes)
+            traces = np.trace(G, axis1=1, axis2=2)
             weights = np.minimum(np.quantile(traces, self.typical) / traces, 1)
             values, vectors = np.linalg.eigh(np.einsum("n,nab->ab", weights, G))
             if not 0 < self.balanced * values[0] < values[-1]:

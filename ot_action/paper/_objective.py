@@ -49,9 +49,7 @@ class MeanAction:
     L: BaseLagrangian
     clock: Array  # (m, nodes)
 
-    nudge = (
-        1e-5  # of the clouds' size, for differences of a gradient that may be differences itself
-    )
+    nudge = 1e-5  # of the clouds' size, for differences of a gradient that may be differences too
 
     def each(self, family: Array) -> Array:
         """The action of every path; NaN for one that leaves the domain of L."""
@@ -179,7 +177,8 @@ def descent(objective: Objective, family: Array, length: float, gram: Array) -> 
     The coefficients are ``gram @ theta``. The step size is halved whenever it would go uphill.
     """
     value, eta, halvings = objective(family), 0.0, 0
-    while halvings < 3 * HALVINGS:  # the first size is a wild guess
+    most = 3 * HALVINGS  # as the first size is a wild guess
+    while halvings < most:
         gradient = objective.action.gradient(family)
         pulls = zip(objective.weights, objective.penalties, ends(family), strict=True)
         d_start, d_end = (weight * penalty.gradient(points) for weight, penalty, points in pulls)
@@ -187,9 +186,7 @@ def descent(objective: Objective, family: Array, length: float, gram: Array) -> 
         d_inner = np.tensordot(gram, np.tensordot(gram, gradient[:, 2:], 1), 1)
         direction = np.concatenate([np.stack([d_start, d_end - d_start], axis=1), d_inner], axis=1)
         eta = eta / 2**halvings or length / (np.abs(direction).max() or 1.0)
-        family, value, halvings = objective.lowered(
-            family, value, -eta * direction, 0, 3 * HALVINGS
-        )
+        family, value, halvings = objective.lowered(family, value, -eta * direction, 0, most)
         yield family, value, length * np.abs(direction).max(axis=(1, 2)).sum()
 
 
@@ -198,14 +195,12 @@ def newton(objective: Objective, family: Array, length: float) -> Iterator[Step]
     value, damping, halvings = objective(family), FIRST_DAMPING, 0
     while halvings < HALVINGS:
         step, bend, remaining = _newton_step(objective, family, length, damping)
-        before, (family, value, halvings) = (
-            value,
-            objective.lowered(family, value, step, bend, HALVINGS),
-        )
-        growth = (
-            1 / EASING if before - value > remaining / 2 else 2 ** min(halvings + 1, MOST_DOUBLINGS)
-        )
-        damping = max(growth * damping, LEAST_DAMPING)
+        before = value
+        family, value, halvings = objective.lowered(family, value, step, bend, HALVINGS)
+        if before - value > remaining / 2:
+            damping = max(damping / EASING, LEAST_DAMPING)
+        else:
+            damping *= 2 ** min(halvings + 1, MOST_DOUBLINGS)
         yield family, value, remaining
 
 

@@ -124,9 +124,8 @@ class Search:
             )
 
     def _finely(self) -> Array:
-        return retimed(self.L, self.family, self.finer * self.action.clock.shape[1]).each(
-            self.family
-        )
+        nodes = self.finer * self.action.clock.shape[1]
+        return retimed(self.L, self.family, nodes).each(self.family)
 
     def _objective(self, paths: Geodesic, n_kernels: int, sigma: float) -> Objective:
         m, penalties, weights = len(self.start), [], []
@@ -156,9 +155,8 @@ class Search:
         if not np.isfinite(self.action(self.family)):
             self.trouble = "has no polynomial paths inside the domain of L; use transport."
             return
-        for family, value, remaining in islice(
-            steps, min(count, self.max_iter - len(self.history))
-        ):
+        count = min(count, self.max_iter - len(self.history))
+        for family, value, remaining in islice(steps, count):
             self.family, (self.start, self.end) = family, ends(family)
             self.history.append(value)
             if remaining <= self.settled * max(scale, abs(value)):

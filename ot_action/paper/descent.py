@@ -287,7 +287,8 @@ def as_series(state: Array) -> Array:
 
 def along(series: Array, t: ArrayLike) -> Array:
     """The points at the times `t`."""
-    points = design(series.shape[-2] - 1, (times := as_times(t)).ravel())[0] @ series
+    times = as_times(t)
+    points = design(series.shape[-2] - 1, times.ravel())[0] @ series
     return points.reshape(*series.shape[:-2], *times.shape, series.shape[-1])
 
 

@@ -203,7 +203,8 @@ def _seen_along(axes: Array, density: BaseDensity, scene: Scene) -> GaussianMixt
 
 def _draw_times(ax: Axes, course: TimeCourse, clouds: list[Array], size: float) -> None:
     times = course.times.repeat([len(cloud) for cloud in clouds])
-    mixed = fair_order(points := np.vstack(clouds))  # or the last time would cover the others
+    points = np.vstack(clouds)
+    mixed = fair_order(points)  # or the last time would cover the others
     draw_points(ax, points[mixed], c=times[mixed], cmap=TIMES, s=size, linewidth=0)
     bar = ax.figure.colorbar(ax.collections[-1], ax.inset_axes((1.03, 0, 0.03, 1)), label="time")
     some, names = _time_ticks(course)

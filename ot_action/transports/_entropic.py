@@ -223,7 +223,8 @@ class Entropic:
             return
         fall, slope = self.first_fall, np.zeros(len(self._v))
         for _ in range(self.max_stages):
-            yield (found := self._absorb(found))
+            found = self._absorb(found)
+            yield found
             while found.reg > last and fall > self.least_fall:
                 reg = max(found.reg / fall, last)
                 guess = found.shift + slope * (reg - found.reg)
@@ -369,9 +370,8 @@ def solve_walk(there: Any, back: Any, stay: float, leak: float, load: Array) -> 
     the rest, which keeps the digits of weak links.
     """
     (n, m), is_sparse = back.shape, scipy.sparse.issparse(back)
-    each = max(np.count_nonzero((w.data if is_sparse else w) > WEAK) for w in (there, back)) / (
-        n + m
-    )
+    shares = (there.data, back.data) if is_sparse else (there, back)
+    each = max(np.count_nonzero(share > WEAK) for share in shares) / (n + m)
     if m <= SMALL or not (each < SPARSE or is_sparse):
         system = (there.T @ back).toarray() if is_sparse else there.T @ back
         system *= -stay

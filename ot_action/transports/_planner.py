@@ -25,10 +25,7 @@ class Planner:
     # Pairs for each point, up to which solving them all takes no longer than screening.
     few_pairs, few_quick_pairs = 10, 30
     dense_bytes = 64  # per pair: the matrix, its copies and the simplex's arcs
-    screened_bytes, point_bytes = (
-        4,
-        10_000,
-    )  # an estimate per pair, and the search's lists per point
+    screened_bytes, point_bytes = 4, 10_000  # a pair's estimate, and a point's lists in the search
     solving_bytes = 40_000  # per coordinate of a pair in a chunk: twice what a kernel density takes
     least_room = 8_000_000  # bytes for those chunks; smaller ones would be all overhead
 

@@ -118,7 +118,8 @@ def sparse_plan(keys: Indices, cost: Array, bound: float, a: Array, b: Array) ->
     """On these pairs alone, cut off at the `useful_bound`; and the sources' potentials."""
     arcs = np.minimum(cost - cost.min(initial=0), bound), np.divmod(keys, len(b))
     i, j, mass, u, v = simplex(coo_array(arcs, shape=(len(a), len(b))), a, b)
-    used = (order := np.argsort(keys))[np.searchsorted(keys, i * len(b) + j, sorter=order)]
+    order = np.argsort(keys)
+    used = order[np.searchsorted(keys, i * len(b) + j, sorter=order)]
     return Plan(i, j, mass, cost[used], v, 0.0), u
 
 

@@ -113,9 +113,8 @@ def transport(
     if np.inf in masses:
         name = "ab"[masses.index(np.inf)]
         raise ValueError(f"The sum of {name} is beyond float64; scale the masses down.")
-    problem = Problem(
-        L, source.values, target.values, source.columns, tol, n_jobs, max_memory, pairing
-    )
+    ends = source.values, target.values, source.columns
+    problem = Problem(L, *ends, tol, n_jobs, max_memory, pairing)
     result, solver, plan = solve_quietly(problem, supply, demand, masses, softness)
 
     solver.report()
@@ -245,6 +244,8 @@ class Quiet(NamedTuple):
 
     def _ends(self, X: Array, Y: Array) -> tuple[Array, Array]:
         """Refused if out of reach, and otherwise measured from the origin."""
-        check_endpoints(self.L, X := X - self.L._origin, "X")
-        check_endpoints(self.L, Y := Y - self.L._origin, "Y")
+        X = X - self.L._origin
+        check_endpoints(self.L, X, "X")
+        Y = Y - self.L._origin
+        check_endpoints(self.L, Y, "Y")
         return X, Y

@@ -206,10 +206,8 @@ class Transport:
             if pairing == "euclidean":
                 chosen_by, slopes = inner(chords, chords), 2 * np.array([-chords, chords])
             if self._softness != EXACT:
-                terms += (
-                    _response(self.plan, self.paths.cost, self._softness, chosen_by)[:, None]
-                    * slopes
-                )
+                response = _response(self.plan, self.paths.cost, self._softness, chosen_by)
+                terms += response[:, None] * slopes
             self._solved["gradients"] = list(map(totals, (i, j), terms, self.plan.shape))
         return self._solved["gradients"]
 

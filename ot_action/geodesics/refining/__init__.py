@@ -134,7 +134,8 @@ class Refiner:
         kept, iterates = np.ones(len(pair), bool), self.functional.iterates(paths, self.start_tol)
         for lap, state in enumerate(islice(iterates, self.laps)):
             if len(rows := np.flatnonzero(kept & (np.bincount(pair, kept) > 1)[pair])):
-                values = self.functional.fine_values(racing := paths.take(rows))
+                racing = paths.take(rows)
+                values = self.functional.fine_values(racing)
                 doubt = racing.total(np.abs(values - state.value[paths.pieces_of(rows)]))
                 high = racing.total(values) + doubt
                 slack = paths.total(self.margin * state.magnitude + self.promise * state.gain)[rows]
@@ -175,7 +176,8 @@ def _interpolated_start(lines: Paths, most: int) -> Paths:
 
 def _cornered_start(lines: Paths) -> Paths:
     """The polylines exactly as they are, one piece to a segment."""
-    splits = ((speeds := lines.speeds())[:, 0] > 0).astype(np.int64)
+    speeds = lines.speeds()
+    splits = (speeds[:, 0] > 0).astype(np.int64)
     splits[lines.first[1:] - 1] = 1
     return lines.remesh(speeds, splits, SOLVE_DEGREE)
 
@@ -202,7 +204,8 @@ def _shortcut(L: BaseLagrangian, points: Array) -> Array:
     extra, routes = np.zeros(len(points)), [[0]]
     for k in range(1, len(points)):
         options = lengths[k] - [extra[tail + 1 : k].sum() for tail in tails[k]]
-        extra[k] = options[best := np.fmin(options, np.inf).argmin()]  # NaN never wins
+        best = np.fmin(options, np.inf).argmin()
+        extra[k] = options[best]  # NaN never wins
         routes.append([*routes[tails[k, best]], k])
     return points[routes[-1]]
 

@@ -202,7 +202,8 @@ class _Round:
         before, after = paths.total(functional.fine_values(start)), functional.fine_values(paths)
         discord, saving = paths.total(abs(after - self.solved.value)), before - paths.total(after)
         fooled = discord > np.maximum(saving / SAFETY, self.discord * before)
-        pieces = paths.spread(fooled := fooled | (saving < -tol * before))
+        fooled = fooled | (saving < -tol * before)
+        pieces = paths.spread(fooled)
         paths.nodes[pieces], self.solved.phase[fooled] = start.nodes[pieces], Phase.FOOLED
 
     def _errors(self, extent: Array) -> Array:

@@ -261,20 +261,17 @@ def _add_hessians(
                     factor = weights[r] * derivative[r, i] * derivative[r, j] / h
                     for m in range(dim * dim):
                         flat[m] += factor * flat_vv[np.uint64(top + r), m]
+                left, right = np.uint64(base + i), np.uint64(base + j)
                 for c in range(free):
                     for a in range(dim):
                         total = 0.0
                         for b in range(dim):
-                            total += (
-                                flat[np.uint64(a * dim + b)] * frames[np.uint64(base + j), c, b]
-                            )
+                            total += flat[np.uint64(a * dim + b)] * frames[right, c, b]
                         image[a] = total
                     for k in range(c if i == j else 0, free):
                         total = 0.0
                         for a in range(dim):
-                            total += frames[np.uint64(base + i), np.uint64(k), a] * image[a]
-                        line, column = (
-                            (base + i) * free + k,
-                            (j - i) * free + c - k + count * free - 1,
-                        )
+                            total += frames[left, np.uint64(k), a] * image[a]
+                        line = (base + i) * free + k
+                        column = (j - i) * free + c - k + count * free - 1
                         hessian[np.uint64(line), np.uint64(column)] += total

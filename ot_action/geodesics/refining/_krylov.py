@@ -50,9 +50,8 @@ class KrylovSystem(System):
         if len(rows := rows[state.phase[rows] == Phase.SETTLED]) == 0:
             return False
         model = _Model(self, rows, state)
-        *_, damping, self._downhill[model.in_trial] = model.minimise(
-            model.even_load(), self.probe_residual
-        )
+        _, _, damping, downhill = model.minimise(model.even_load(), self.probe_residual)
+        self._downhill[model.in_trial] = downhill
         saddles = damping > SLIGHT_DAMPING
         state.phase[rows[saddles]], state.damping[rows[saddles]] = Phase.SADDLE, damping[saddles]
         return bool(saddles.any())
@@ -93,17 +92,14 @@ class _Model:
         self.mass = by_owner(self._share / speed**2)
 
         width = L._feature_width
-        self._nudge = (
-            np.full_like(speed, self.nudge * width) if width else self.blind_nudge * self._span
-        )
+        self._nudge = np.where(width, self.nudge * width, self.blind_nudge * self._span)
         valley = self.valley * L.alpha / 2 / width**2 if width else 0.0
         self._pull, self._drag = self._share / self._span**2, valley * self._share
         # A path that is undefined somewhere must not spoil the matrix that all paths share.
         terms = self._pull + _inner(self._along, self._slope), self._normal
         self._broken = ~np.isfinite(self.total(sum(part.sum(axis=(1, 2)) for part in terms)))
-        self._free = np.repeat(
-            ~idle[:, None, None] & ~self.spread(self._broken), speed.shape[1] - 1, 1
-        )
+        held = idle[:, None, None] | self.spread(self._broken)
+        self._free = np.repeat(~held, speed.shape[1] - 1, axis=1)
         self._free[np.roll(idle, -1), -1] = self._free[first[1:] - 1, -1] = False
         self._factor = self._factorise()
 
@@ -128,7 +124,8 @@ class _Model:
 
     def energy(self, move: Array) -> Array:
         """Of each piece, under the preconditioner."""
-        turn = self._derivative @ (shift := at_nodes(move))
+        shift = at_nodes(move)
+        turn = self._derivative @ shift
         return (self._pull * _inner(turn, turn) + self._drag * _inner(shift, shift)).sum((1, 2))
 
     def minimise(self, load: Array, accuracy: float) -> tuple[Array, Array, Array, Array]:
@@ -138,7 +135,8 @@ class _Model:
         positive (0 if none was met), and the direction of that curvature.
         """
         move, downhill, residual = np.zeros_like(load), np.zeros_like(load), load
-        size = self.dot(residual, direction := self._precondition(residual))
+        direction = self._precondition(residual)
+        size = self.dot(residual, direction)
         goal, live, (gain, damping) = accuracy * size, size > 0, np.zeros((2, len(size)))
         for _ in range(self.iterations):
             if not live.any():
@@ -176,10 +174,8 @@ class _Model:
         piece, node = np.nonzero(size[wanted, 1:, 0] > 0)
         at = wanted[piece], node + 1
         ratio = size[at] / self._nudge[at]
-        nudged = self._L._log_slowness(
-            self._w[at] + shift[at] / ratio, 1, self._extent[at][:, None]
-        )
-        change = (nudged[1] - self._slope[at]) * ratio
+        nudged, scale = self._w[at] + shift[at] / ratio, self._extent[at][:, None]
+        change = (self._L._log_slowness(nudged, 1, scale)[1] - self._slope[at]) * ratio
         bent[at] = np.where(np.isfinite(change), change, 0)
         bent[1:, 0] = bent[:-1, -1]
         return bent

@@ -175,9 +175,8 @@ class RoadmapRouter(Router):
 
     def _ends(self, i: Indices, j: Indices) -> Ends:
         (rows, i), (columns, j) = (np.unique(index, return_inverse=True) for index in (i, j))
-        return ends_of(
-            self.roadmap, self._connect(rows), self._connect(len(self.X) + columns), i, j
-        )
+        source, target = self._connect(rows), self._connect(len(self.X) + columns)
+        return ends_of(self.roadmap, source, target, i, j)
 
     def _connect(self, rows: Indices) -> Connections:
         """Each point is joined to the roadmap once, for all its pairs."""
@@ -209,7 +208,8 @@ class RelaxingRouter(RoadmapRouter):
         return relaxed.contenders(routes.pair)
 
     def low_fidelity(self, i: Indices, j: Indices) -> Array:
-        lines = (routes := super().routes(i, j)).lines(self.X[i], self.Y[j])
+        routes = super().routes(i, j)
+        lines = routes.lines(self.X[i], self.Y[j])
         return relax(self.L, lines, routes.pair, self.roadmap.width, hasty=True).least(routes.pair)
 
     def _estimator(self, source: Connections, target: Connections) -> Estimator:
@@ -229,7 +229,8 @@ class RelaxingRouter(RoadmapRouter):
             for t, weight in zip(*gauss_legendre(self.cubic_nodes), strict=True):
                 bulge = t * (1 - t) * ((1 - t) * leaving - t * arriving)
                 mean += weight * np.exp(bulge + (t * t * (3 - 2 * t) - 0.5) * rise)
-            even = (plain := _log_distances(X[rows], Y)) + q - rise / 2
+            plain = _log_distances(X[rows], Y)
+            even = plain + q - rise / 2
             cubic, is_short = even + np.log(mean), plain < np.log(self.short * self.roadmap.width)
             return [even, cubic], np.where(is_short, np.fmin(cubic, logs), logs)
 

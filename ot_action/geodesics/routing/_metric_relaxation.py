@@ -64,7 +64,8 @@ class Relaxation:
     nudge = 1e-2  # of a segment, as a scale for differences, which are one-sided and must be short
 
     def measure(self, corners: Array, at_ends: Array | None = None) -> Polylines:
-        G = self._at(corners[:, :-1] + (spans := np.diff(corners, axis=1)) / 2)
+        spans = np.diff(corners, axis=1)
+        G = self._at(corners[:, :-1] + spans / 2)
         at_ends = self._at(corners[:, [0, -1]]) if at_ends is None else at_ends
         return Polylines(np.ascontiguousarray(corners), G, length_under(G, spans), at_ends)
 
@@ -99,9 +100,8 @@ class Relaxation:
         _, G, halves, at_ends = self.measure(finer, lines.at_ends)
         level, ends = np.log(size_of(G)), np.log(size_of(at_ends))
         joints = np.hstack([ends[:, :1], (level[:, 1:] + level[:, :-1]) / 2, ends[:, 1:]])
-        halves *= (
-            sum(scipy.special.exprel(at - level) for at in (joints[:, 1:], joints[:, :-1])) / 2
-        )
+        rises = joints[:, 1:] - level, joints[:, :-1] - level
+        halves *= scipy.special.exprel(rises).mean(axis=0)
         halved = halves[:, ::2] + halves[:, 1::2]
         grazes = np.isnan(halved)  # the edge of the domain, which may yet be the best way
         length = np.fmin(np.where(grazes, lengths, halved).sum(axis=1), np.inf)
@@ -124,7 +124,8 @@ class Relaxation:
         rows = np.flatnonzero((share.max(axis=1) > self.loose) | (share.min(axis=1) < self.tight))
         corners = _respace(lines.corners[rows], arc[rows], share[rows], arc.shape[1])
         fresh = self.measure(corners, lines.at_ends[rows])
-        put(lines, rows[defined := np.isfinite(fresh.length)], take(fresh, defined))
+        defined = np.isfinite(fresh.length)
+        put(lines, rows[defined], take(fresh, defined))
         return lines
 
     def _advance(self, old: Polylines, damping: Array) -> tuple[Polylines, Array, Array, Array]:
@@ -146,7 +147,8 @@ class Relaxation:
         rows = np.flatnonzero(~(won[:, 0] > 0))
         for trial in range(1, self.trials):
             corners = old.corners[rows] + self.backtrack**trial * move[rows]
-            put(new, rows, again := self.measure(corners, old.at_ends[rows]))
+            again = self.measure(corners, old.at_ends[rows])
+            put(new, rows, again)
             rows = rows[~(again.length < before[rows])]
         put(new, rows, take(old, rows))
         return new, saving, far, factor
@@ -214,10 +216,8 @@ def _solve(
                     for b in range(a):
                         pushed[a, c] -= root[a, b] * pushed[b, c]
                     pushed[a, c] /= root[a, a]
-                    rows[a, c], rows[a, dim + c] = (
-                        pushed[a, c] - root[c, a],
-                        pushed[a, c] + root[c, a],
-                    )
+                    rows[a, c] = pushed[a, c] - root[c, a]
+                    rows[a, dim + c] = pushed[a, c] + root[c, a]
                     rows[a, -1] += root[c, a] * spans[i, k, c]
             weight = 1 / lengths[i, k]
             for r in range(2 * dim):
@@ -271,10 +271,8 @@ def _spacing(corners: Array, G: Array, lengths: Array, at_ends: Array) -> tuple[
     under the metric's shape, and how much the metric changes.
     """
     plain, shaped = norm(np.diff(corners, axis=1)), lengths / size_of(G)
-    arc = (
-        _averaging_one(np.sqrt(plain**2 + np.where(shaped < np.inf, shaped, plain) ** 2))
-        + LEAST_ARC
-    )
+    both = np.sqrt(plain**2 + np.where(shaped < np.inf, shaped, plain) ** 2)
+    arc = _averaging_one(both) + LEAST_ARC
     entries = np.concatenate([at_ends[:, :1], G, at_ends[:, 1:]], axis=1)
     trace = np.einsum("nkaa->nk", entries)
     turn = np.diff(entries.reshape(*trace.shape, G.shape[2] ** 2) / trace[..., None], axis=1)

@@ -123,9 +123,8 @@ class Multistart:
             pending = np.intersect1d(pending, more)
         # If the last round still found better, the next might have gained as much again.
         trend = np.where(found.least * (1 + 2 * LEAST_DOUBT) < before, found.least / before, np.inf)
-        is_rugged = (found.hits[found.rank == 0] == 1) & (
-            np.bincount(found.pair, lone) >= self.rugged
-        )
+        rivals = np.bincount(found.pair, lone)
+        is_rugged = (found.hits[found.rank == 0] == 1) & (rivals >= self.rugged)
         trend[pending[is_rugged[pending]]] = 1 - 2 * LEAST_DOUBT
         # Where most starts lost their way, so may the one that leads to the best route. One that
         # left the roadmap does not count: it met the edge of the coordinates, not a feature.
@@ -148,7 +147,8 @@ class Multistart:
 
         def eased(points: Array) -> Array:
             """Under this, no direction is so cheap that it pays to zigzag across a feature."""
-            trace = np.trace(G := metric(points), axis1=1, axis2=2)
+            G = metric(points)
+            trace = np.trace(G, axis1=1, axis2=2)
             return G + trace[:, None, None] * np.eye(G.shape[1]) / self.eased
 
         found, lost = self._relax(metric, pair, corners, cut)
@@ -164,7 +164,8 @@ class Multistart:
         relaxation, ones = Relaxation(metric), np.ones(len(pair), dtype=np.int64)
 
         def work(some: Array) -> tuple[Any, ...]:
-            lines = relaxation.recut(start := relaxation.measure(some), SEGMENTS[cut])
+            start = relaxation.measure(some)
+            lines = relaxation.recut(start, SEGMENTS[cut])
             gain = relaxation.relax(lines, self.fine_damping if cut else self.coarse_damping)
             length, misfit = relaxation.check(lines)
             lost = (misfit > self.lost) | (length > self.astray * start.length)
@@ -190,7 +191,8 @@ class Multistart:
         if (roadmap := self.roadmap) is None:
             return found
         for top in range(0, len(pairs), self.pairs_at_once):
-            x, y = self.x[some := pairs[top : top + self.pairs_at_once]], self.y[some]
+            some = pairs[top : top + self.pairs_at_once]
+            x, y = self.x[some], self.y[some]
             (X, i), (Y, j) = (np.unique(ends, axis=0, return_inverse=True) for ends in (x, y))
             ends = ends_of(roadmap, roadmap.connect(X), roadmap.connect(Y), i.ravel(), j.ravel())
             if len((routes := spread_routes(roadmap, ends, ranks)).pair):
@@ -309,7 +311,8 @@ def lenders(corners: Array, lends: Mask) -> tuple[Indices, Indices]:
     apart, near = tree.query(ends, range(1, count + 1), eps=ROUGHLY)
     extent, bows = norm(np.diff(corners, axis=1)).sum(axis=1), sheared(corners, 0, 0)[:, 1:-1]
     pair, column = np.nonzero(lends[near] & (apart > 0) & (apart < NEAR * extent[:, None]))
-    strays = norm(bows[pair] - bows[lender := near[pair, column]]).max(axis=1)
+    lender = near[pair, column]
+    strays = norm(bows[pair] - bows[lender]).max(axis=1)
     differs = strays > OTHER_WAY * extent[pair] + apart[pair, column] / 2
     return pair[differs], lender[differs]
 

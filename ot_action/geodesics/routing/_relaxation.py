@@ -75,7 +75,8 @@ def relax(L: Any, lines: Paths, pair: Indices, width: float, *, hasty: bool) -> 
     To be `hasty` saves a third of the work, but may settle on a slightly longer route.
     """
     lines, near = (_smoothed(lines), HASTILY_MERGED * width) if hasty else (lines, MERGED * width)
-    speeds, active = lines.speeds(), np.arange(n := len(lines.start))
+    n = len(lines.start)
+    speeds, active = lines.speeds(), np.arange(n)
     count = np.ceil(lines.total(speeds[:, 0]) / (SEGMENT * width)).clip(FEWEST, MOST).astype(int)
     first, owner = offsets(count + 1), active.repeat(count + 1)
     places = (np.arange(first[-1]) - first[owner]) / count[owner]

@@ -172,10 +172,8 @@ class Roadmap:
         waypoints = Placement(self._slowness.at).for_geometry(L._skeleton, centre, half, guide)
         self.points, radius, self.width, linking, self._fills_space, _, self.is_small = waypoints
         size, self._terms = len(self.points), L._terms
-        self.connections_each, self.fills_volume = (
-            min(linking.connections, size),
-            linking is FILLING[3],
-        )
+        self.connections_each = min(linking.connections, size)
+        self.fills_volume = linking is FILLING[3]
         spacing = np.maximum(radius / self.width, Placement.spacing)
         # The relative error that is granted to a length near each waypoint
         self.allowance = np.clip(self.usual_allowance * spacing**2, linking.least_allowance, 1)
@@ -184,11 +182,8 @@ class Roadmap:
             self._link(linking, waypoints.bridges)
 
     def _link(self, linking: Linking, bridges: Indices) -> None:
-        points, size, degree = (
-            self.points,
-            len(self.points),
-            min(linking.edges, len(self.points) - 1),
-        )
+        points, size = self.points, len(self.points)
+        degree = min(linking.edges, size - 1)
         self._nearest, self.log_slowness = Nearest(points), self._slowness.at(points)
         self._has_holes = bool(np.isnan(self._slowness.at(points + self.width)).any())
         near = self._slowness.nearest(self._nearest, points, degree + 1)
@@ -205,7 +200,8 @@ class Roadmap:
 
     def connect(self, points: Array) -> Connections:
         k, own = self.connections_each, self._slowness.at(points)
-        flat = (nearest := self._slowness.nearest(self._nearest, points, k)).ravel()
+        nearest = self._slowness.nearest(self._nearest, points, k)
+        flat = nearest.ravel()
         ends = points.repeat(k, axis=0), self.points.take(flat, axis=0)
         lengths = self._lengths(*ends, own.repeat(k), self.log_slowness[flat])
         self.trees.ensure(flat, self._search, self.searches_at_once)
@@ -223,16 +219,14 @@ class Roadmap:
     def _measure(self, tail: Array, head: Array, *at_ends: Array) -> Array:
         """To the few digits that are needed. Infinite where the Lagrangian is undefined."""
         advance()
-        span = head - tail
-        panels = (
-            np.ceil(norm(span) / (self.panel * self.width)).clip(1, self.max_panels).astype(int)
-        )
+        span, plain = head - tail, norm(head - tail)
+        panels = np.ceil(plain / (self.panel * self.width)).clip(1, self.max_panels).astype(int)
         owner = np.arange(len(span)).repeat(2 * panels - 1)
         step = np.arange(1, len(owner) + 1) - offsets(2 * panels - 1)[owner]
         inside = np.einsum("na,n->na", span.take(owner, axis=0), step / (2 * panels[owner]))
         inside += tail.take(owner, axis=0)
         levels = self._slowness.along(tail, head, at_ends, inside, owner)
-        lengths = norm(span) * _mean_exp(panels, *levels)
+        lengths = plain * _mean_exp(panels, *levels)
         if self._has_holes:  # a segment that grazes one may cross it between two samples
             axes = np.eye(span.shape[1]) * self.width / 2
             for shift in np.vstack([axes, -axes]):
@@ -273,11 +267,9 @@ def roadmap_for(L: BaseLagrangian, endpoints: Array) -> Roadmap | None:
         return None
     skeleton = L._skeleton
     points = endpoints if skeleton is None else skeleton.points
-    extent = (
-        (skeleton and skeleton.width)
-        or np.ptp(points, axis=0).max()
-        or np.ptp(endpoints, axis=0).max()
-    )
+    extent = np.ptp(points, axis=0).max() or np.ptp(endpoints, axis=0).max()
+    if skeleton is not None and skeleton.width:
+        extent = skeleton.width
     if not 0 < extent < np.inf:
         return None
     # Rounding the box lets nearby calls share one roadmap, whatever their order.
@@ -285,7 +277,8 @@ def roadmap_for(L: BaseLagrangian, endpoints: Array) -> Roadmap | None:
     centre = np.round((points.min(axis=0) + points.max(axis=0)) * 2 / half) * half / 4
     key, roadmap = L._cache.get("roadmap", (None, None))
     if key != (half, *centre):
-        L._cache["roadmap"] = (half, *centre), (roadmap := Roadmap(L, centre, half))
+        roadmap = Roadmap(L, centre, half)
+        L._cache["roadmap"] = (half, *centre), roadmap
     return roadmap if len(roadmap.points) else None
 
 

@@ -43,9 +43,8 @@ class Routes(NamedTuple):
 
     def extend(self, *others: "Routes") -> "Routes":
         """For each pair, these routes and then the `others`, through the same `points`."""
-        pair, sizes, waypoints = stack(
-            [(r.pair, np.diff(r.first), r.waypoints) for r in (self, *others)]
-        )
+        parts = [(own.pair, np.diff(own.first), own.waypoints) for own in (self, *others)]
+        pair, sizes, waypoints = stack(parts)
         return Routes(pair, offsets(sizes), waypoints, self.points).take(
             pair.argsort(kind="stable")
         )
@@ -73,10 +72,12 @@ class Ends(NamedTuple):
     target: Connections
 
 
-def ends_of(roadmap: Roadmap, source: Connections, target: Connections, *rows: Indices) -> Ends:
-    """For the pairs from some `rows` of the `source` to as many of the `target`."""
+def ends_of(
+    roadmap: Roadmap, source: Connections, target: Connections, i: Indices, j: Indices
+) -> Ends:
+    """For the pairs from row `i` of the `source` to row `j` of the `target`."""
     ahead, behind = (end.through(roadmap.trees.tables[0]) for end in (source, target))
-    return Ends(ahead, behind, rows[0], rows[1], source, target)
+    return Ends(ahead, behind, i, j, source, target)
 
 
 def find_routes(roadmap: Roadmap, ends: Ends, is_trusted: bool, ranks_straight: bool) -> Routes:
@@ -96,9 +97,8 @@ def find_routes(roadmap: Roadmap, ends: Ends, is_trusted: bool, ranks_straight: 
     leads = (np.diff(pair, prepend=-1) > 0) & ~straight_leads[pair]
     slack, on_best = np.empty(len(via)), np.full(len(roadmap.points), -1)
     _measure_slack(*ends[:4], *routes[:3], via, leads, allowance, on_best, slack)
-    close = np.flatnonzero(
-        leads | (ahead[i[pair], via] + behind[j[pair], via] - best[pair] < slack)
-    )
+    loss = ahead[i[pair], via] + behind[j[pair], via] - best[pair]
+    close = np.flatnonzero(leads | (loss < slack))
     rank = np.arange(len(close)) - np.searchsorted(pair[close], pair[close])
     # The straight line differs from the best route all the way, so it gets that route's slack.
     whole = totals(pair[leads], slack[leads], len(i))

@@ -120,21 +120,21 @@ class Placement:
         means = means[samples.query(means, 1)[0][:, 0] > least]
         # The two are chosen apart: samples may need a radius that would leave hardly any means.
         pools = [(points, self.max_among_samples), (means, self.max_means)][: 1 + bool(len(means))]
-        points, radius = stack(
-            [self._choose(w, self.log_slowness(w), least, MAX_FILLED_DIM, n)[:2] for w, n in pools]
-        )
+        parts = [self._choose(w, self.log_slowness(w), least, MAX_FILLED_DIM, n) for w, n in pools]
+        points, radius = stack([part[:2] for part in parts])
         gaps = scipy.spatial.distance.cdist(points, points)
-        _link_relative_neighbours(gaps, gaps.argsort(axis=1), linked := np.zeros(gaps.shape, bool))
+        linked = np.zeros(gaps.shape, bool)
+        _link_relative_neighbours(gaps, gaps.argsort(axis=1), linked)
         width = width or self.guide_width * extent
         return Waypoints(points, radius, width, SCATTERED, False, np.argwhere(linked).T)
 
     def _in_box(self, centre: Array, half: float, guide: Array) -> Waypoints:
         """Filling a cube, and more and more thinly the shells round it."""
-        unit = 2 * lattice(self.box_pool, dim := len(centre)) - 1
+        dim = len(centre)
+        unit = 2 * lattice(self.box_pool, dim) - 1
         shell = unit[: self.shell_pool][np.abs(unit[: self.shell_pool]).max(axis=1) > 0.5]
-        pool = np.vstack(
-            [centre + half * np.vstack([unit, *(k * shell for k in self.shells)]), guide]
-        )
+        cubes = np.vstack([unit, *(k * shell for k in self.shells)])
+        pool = np.vstack([centre + half * cubes, guide])
         level = self.log_slowness(pool)
         inside = level[: len(unit)][np.isfinite(level[: len(unit)])]
         typical = np.quantile(inside, self.typical_in_box) if len(inside) else 0.0

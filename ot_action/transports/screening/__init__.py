@@ -71,7 +71,15 @@ ON_FEATURES = (
     Effort(share=0.5, batch=1, surprise=0.01, optimism=(1, 2), regressed=(3,)),
 )
 FOR_LOW_FIDELITY = (
-    Effort(0.35, 2, 0.03, optimism=(1, 2, 1, 4), patience=0.25, margin=1e-3, regressed=(3, 3)),
+    Effort(
+        share=0.35,
+        batch=2,
+        surprise=0.03,
+        optimism=(1, 2, 1, 4),
+        patience=0.25,
+        margin=1e-3,
+        regressed=(3, 3),
+    ),
     Effort(share=0.6, batch=1, surprise=0.01, optimism=(1, 2), regressed=(3, 3)),
 )
 ON_LOW_FIDELITY = (
@@ -91,7 +99,7 @@ class ColumnGeneration:
     master: MasterProblem
     effort: Effort
 
-    luckiest = 1.5  # the most by which pricing raises that for one pair
+    luckiest = 1.5  # the most by which pricing raises the optimism for one pair
     probed, estimated = 1, 4  # pairs for each point: to measure at first, and to plan on at once
     plan_share = 1 / 5  # of the gap allowed, for the pairs that are known
     worst = 0.995  # quantile of the overstatements that is taken for the worst
@@ -131,16 +139,14 @@ class ColumnGeneration:
                 break
             tight = plan.tightest(known.keys, known.costs)
             tasks = [partial(self._linked, side, tight) for side in (0, 1)]
-            batches = self.costs.together(
-                [*tasks, partial(self._promising, optimism, effort.batch)]
-            )
+            tasks.append(partial(self._promising, optimism, effort.batch))
+            batches = self.costs.together(tasks)
         return gap
 
     def _size(self) -> float:
         """Of the plan's true total."""
-        return abs(
-            self.master.total + self.costs.baseline / self.costs.unit**2 * self.master.a.sum()
-        )
+        baseline = self.costs.baseline / self.costs.unit**2
+        return abs(self.master.total + baseline * self.master.a.sum())
 
     def _learn(self, *batches: Indices) -> None:
         self._correct(self._measure_new(*batches))
@@ -160,9 +166,8 @@ class ColumnGeneration:
         plan = self.master
         keys = price(self.surrogate, self.known, plan.u, plan.v, optimism, plan.shares(count))[0]
         if optimism:
-            keys = keys[
-                plan.reduced(keys, self.surrogate.costs(keys, self.luckiest * optimism)) < 0
-            ]
+            least = self.surrogate.costs(keys, self.luckiest * optimism)
+            keys = keys[plan.reduced(keys, least) < 0]
         return keys
 
     def _surprise(self) -> float:
@@ -176,11 +181,9 @@ class ColumnGeneration:
 
     def _plan_on_surrogate(self) -> None:
         plan, known = self.master, self.known
-        pool, noise = plan.support, 0.0
+        pool, noise, counts = plan.support, 0.0, plan.shares(self.estimated)
         for _ in range(self.rounds):
-            keys, *least = price(
-                self.surrogate, known, plan.u, plan.v, 0, plan.shares(self.estimated)
-            )
+            keys, *least = price(self.surrogate, known, plan.u, plan.v, 0, counts)
             bound = min(plan.a @ np.maximum(-least[0], 0), plan.b @ np.maximum(-least[1], 0))
             if bound <= noise and noise:
                 break
@@ -208,10 +211,8 @@ class ColumnGeneration:
         plan, links = self.master, self.master.links(side, tight)
         keys, first = np.unique(links[self.known.lacks(links)], return_index=True)
         least = self.surrogate.costs(keys, OPTIMISM) * (1 - self._surprise()) ** 2
-        rank, counts = (
-            np.where(plan.reduced(keys, least) < 0, first, np.inf),
-            plan.shares(self.effort.batch),
-        )
+        rank = np.where(plan.reduced(keys, least) < 0, first, np.inf)
+        counts = plan.shares(self.effort.batch)
         chosen = lowest(np.divmod(keys, plan.m)[side], rank, len(links), counts[side])
         return keys[chosen[chosen >= 0]]
 
@@ -224,11 +225,8 @@ def screened_plan(
     It searches until the unit and the baseline of the costs suit the plan.
     """
     for left in range(RESTARTS, -1, -1):
-        # Zero and infinity mean other problems, so no weight may round to them.
-        weights = (
-            np.clip(w / costs.unit**2, TINY, 1 / TINY) if 0 < w < np.inf else w for w in softness
-        )
-        if (found := _search(costs, a, b, Softness(*weights))) is None:
+        in_unit = Softness(*(_in_unit(weight, costs.unit) for weight in softness))
+        if (found := _search(costs, a, b, in_unit)) is None:
             return None
         master, cost, gap = found
         if left and costs.lower_baseline():
@@ -246,6 +244,11 @@ def screened_plan(
     return scaled(plan, master.log_moved(masses, costs.baseline / scale)), miss
 
 
+def _in_unit(weight: float, unit: float) -> float:
+    """Zero and infinity mean other problems, so no weight may round to them."""
+    return min(max(weight / unit**2, TINY), 1 / TINY) if 0 < weight < np.inf else weight
+
+
 def _search(
     costs: PairCosts, a: Array, b: Array, softness: Softness
 ) -> tuple[MasterProblem, Array, float] | None:
@@ -256,12 +259,11 @@ def _search(
     """
     is_loose, known = costs.tol >= LOOSE, Known(costs.cheap.size)
     has_two = costs.is_coarse and costs.has_low_fidelity
-    effort = (FOR_LOW_FIDELITY if has_two else ON_FEATURES if costs.is_coarse else ON_ROADMAP)[
-        is_loose
-    ]
-    measure = costs.low_fidelity if has_two else costs.exact
+    efforts = FOR_LOW_FIDELITY if has_two else ON_FEATURES if costs.is_coarse else ON_ROADMAP
+    effort, measure = efforts[is_loose], costs.low_fidelity if has_two else costs.exact
     for count in effort.regressed:  # some likely pairs show what the features are worth
-        known.add(keys := Subsampled(costs, a, b).likely_pairs(known, count), measure(keys))
+        keys = Subsampled(costs, a, b).likely_pairs(known, count)
+        known.add(keys, measure(keys))
         regress(costs, known)
     if (master := _first_master(costs, a, b, softness)) is None:
         return None
@@ -289,7 +291,8 @@ def _first_master(costs: PairCosts, a: Array, b: Array, softness: Softness) -> M
     master = MasterProblem(a, b, np.zeros(len(a)), np.zeros(len(b)))
     if softness == EXACT:
         return master
-    dense, blurred = (small := Subsampled(costs, a, b, Subsampled.kept_if_soft)).plan(softness)
+    small = Subsampled(costs, a, b, Subsampled.kept_if_soft)
+    dense, blurred = small.plan(softness)
     if softness.penalty < np.inf:
         master = SteeredMaster(SoftMaster(a, b, *small.potentials(dense), blurred, costs.tol))
     return None if softness.reg and small.is_crowded(dense, softness.reg) else master

@@ -1,6 +1,6 @@
 """All that screening sees of the geometry: the costs of pairs at three accuracies, by key."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -65,10 +65,10 @@ class PairCosts:
         """The log lengths from some sources, then each other guess less those; an upper bound."""
         own = np.log(np.clip(self._estimator.lengths(block) / self.unit, *RANGE))
         assert self._estimator.features
-        guesses, upper_bound = self._estimator.features(block, logs := own + np.log(self.unit))
-        return np.array([own, *(guess - logs for guess in guesses)]), upper_bound - np.log(
-            self.unit
-        )
+        logs = own + np.log(self.unit)
+        guesses, upper_bound = self._estimator.features(block, logs)
+        excesses = [guess - logs for guess in guesses]
+        return np.array([own, *excesses]), upper_bound - np.log(self.unit)
 
     def by_blocks(self, work: Callable[[slice], Result]) -> Iterator[tuple[slice, Result]]:
         announce("estimating all pairs")
@@ -100,7 +100,7 @@ class PairCosts:
         with np.errstate(over="ignore"):
             return np.where(costs < np.inf, np.minimum(costs / self.unit**2, self.largest), np.inf)
 
-    def together(self, tasks: list[Callable[[], Result]]) -> list[Result]:
+    def together(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         """Side by side, if the problem is large enough to repay the threads."""
         if sum(self.cheap.shape) < self.worth_threads:
             return [task() for task in tasks]

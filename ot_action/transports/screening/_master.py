@@ -39,9 +39,7 @@ class MasterProblem:
     """It moves `mass` along the pairs `support` for the cost `total`; `u` and `v` are its duals."""
 
     arcs = 8  # per point, offered to the simplex at once; it slows down with more
-    linked = (
-        6  # tightest pairs of each point that links are made from: their number goes as the cube
-    )
+    linked = 6  # tightest pairs of each point that make links, whose number goes as the cube
 
     def __init__(self, a: Array, b: Array, u: Array, v: Array) -> None:
         self.a, self.b, self.u, self.v = a, b, u, v
@@ -90,11 +88,8 @@ class MasterProblem:
     def tightest(self, keys: Indices, costs: Array) -> list[Tight]:
         """Among these pairs, for the sources and for the targets."""
         (i, j), slack = np.divmod(keys, self.m), np.sqrt(np.maximum(self.reduced(keys, costs), 0))
-        sides = (
-            (j, lowest(i, slack, self.n, self.linked)),
-            (i, lowest(j, slack, self.m, self.linked)),
-        )
-        return [(other[k], np.where(k < 0, np.inf, slack[k])) for other, k in sides]
+        out, back = lowest(i, slack, self.n, self.linked), lowest(j, slack, self.m, self.linked)
+        return [(other[k], np.where(k < 0, np.inf, slack[k])) for other, k in ((j, out), (i, back))]
 
     def links(self, side: int, tight: list[Tight]) -> Indices:
         """Pairs (i, j) with tight (i, j'), (i', j') and (i', j), the tightest first.
@@ -233,9 +228,8 @@ class Subsampled:
         if penalty == np.inf:
             return exact, EXACT
         typical = float(np.quantile(exact.cost, 0.5, weights=exact.mass, method="inverted_cdf"))
-        softness = Softness(
-            max(reg, self.blur * min(typical or penalty, self.firm * penalty)), penalty
-        )
+        least = self.blur * min(typical or penalty, self.firm * penalty)
+        softness = Softness(max(reg, least), penalty)
         table = Full(self._matrix - self._matrix.min())
         return regularised_plan(table, self._a, self._b, (1, 1), softness, self.blur)[0], softness
 

@@ -50,18 +50,13 @@ class Surrogate:
     rounding = 1e-7  # of single precision
 
     def __init__(self, costs: PairCosts, unexplored: float = UNEXPLORED) -> None:
-        self.lengths, self.typical_uncertainty, self._unexplored = (
-            costs.cheap,
-            unexplored,
-            unexplored,
-        )
+        self.lengths = costs.cheap
+        self.typical_uncertainty = self._unexplored = unexplored
         self.source, self.target = map(self._fresh_side, costs.clouds, costs.joining)
 
     def _fresh_side(self, points: Array, joining: Array) -> Side:
-        centres, zeros = (
-            points[farthest_first(points, REGIONS, 0)],
-            np.zeros((REGIONS, len(points))),
-        )
+        centres = points[farthest_first(points, REGIONS, 0)]
+        zeros = np.zeros((REGIONS, len(points)))
         region = scipy.spatial.distance.cdist(points, centres).argmin(axis=1).astype(np.int64)
         return Side(region, joining, zeros, zeros + self._unexplored, zeros > 0)
 
@@ -92,19 +87,20 @@ class Surrogate:
         cells, sizes = self._cells(i, j), [self.source.shift.size, self.target.shift.size]
         regional, leverage = _fit(miss, reach, [cell for _, cell in cells], sizes, self.ridge)
 
-        unseen = (
-            miss / np.maximum(1 - leverage, self.least_freedom)
-        ) ** 2  # had the fit not seen it
+        freedom = np.maximum(1 - leverage, self.least_freedom)
+        unseen = (miss / freedom) ** 2  # had the fit not seen it
         self.typical_uncertainty = float(np.sqrt(2 * np.median(unseen))) + self.rounding
         for (side, cell), first, second in zip(cells, own, regional, strict=True):
             shape = side.shift.shape
             side.shift[:] = first + second.reshape(shape)
             count, squares = (np.bincount(cell, w, side.shift.size) for w in (None, unseen))
-            variance = (squares + self.prior_pairs * self.typical_uncertainty**2) / (
-                count + self.prior_pairs
-            )
-            half = np.sqrt(variance).reshape(shape) / 2  # the other side bears the rest
+            half = self._half_scatter(count, squares).reshape(shape)
             side.uncertainty[:] = np.where(side.explored, half, max(self._unexplored, scatter))
+
+    def _half_scatter(self, count: Any, squares: Any) -> Array:
+        """Of so many misses, drawn towards the typical one. The other side bears the rest."""
+        prior = self.prior_pairs * self.typical_uncertainty**2
+        return np.sqrt((squares + prior) / (count + self.prior_pairs)) / 2
 
     def _explore(self, i: Indices, j: Indices) -> None:
         for side, cell in self._cells(i, j):
@@ -152,7 +148,8 @@ def regress(costs: PairCosts, known: Known) -> None:
     columns, groups = columns[:, usable], [i[usable], j[usable]]
     low, high = np.quantile(columns[:-1], [OUTLYING, 1 - OUTLYING], axis=1)  # where the fit holds
     columns[:-1] = np.clip(columns[:-1].T, low, high).T
-    columns -= (middle := np.median(columns, axis=1, keepdims=True))
+    middle = np.median(columns, axis=1, keepdims=True)
+    columns -= middle
     shifts = [_fit(column, np.ones(len(column)), groups, list(shape), 0)[0] for column in columns]
     gram = columns @ columns.T / usable.sum()
     weights = np.linalg.solve(gram[:-1, :-1] + FLAT**2 * np.eye(len(low)), gram[:-1, -1])
@@ -219,14 +216,10 @@ class SmoothSurrogate(Surrogate):
     def _judge(self, i: Indices, j: Indices, miss: Array) -> None:
         self.typical_uncertainty = float(np.sqrt(2 * np.median(miss**2))) + self.least
         for side, index, past in zip((self.source, self.target), (i, j), self._misses, strict=True):
-            past[:] = self.fading * past + [
-                np.bincount(index, weights, past.shape[1]) for weights in (None, miss**2)
-            ]
-            count, squares = past
-            variance = (squares + self.prior_pairs * self.typical_uncertainty**2) / (
-                count + self.prior_pairs
-            )
-            side.uncertainty[:] = np.sqrt(variance) / 2 * np.where(side.explored, 1, self.untried)
+            fresh = [np.bincount(index, weights, past.shape[1]) for weights in (None, miss**2)]
+            past[:] = self.fading * past + fresh
+            factor = np.where(side.explored, 1, self.untried)
+            side.uncertainty[:] = factor * self._half_scatter(*past)
 
     def _fit(self, i: Indices, j: Indices, miss: Array) -> tuple[Array, Array]:
         """Ridge regression, a group of terms at a time; two factors of the change."""
