@@ -161,10 +161,10 @@ def differences(
     slope = np.ascontiguousarray(np.moveaxis((up - down) / (2 * h), 0, -1))
     if order == 1:
         return value, slope
-    curvature = np.empty((*value.shape, count, count))
+    curvature = np.empty((count, count, *value.shape))
     for i in range(count):
-        curvature[..., i, i] = (up[i] + down[i] - 2 * value) / h[i] ** 2
+        curvature[i, i] = (up[i] + down[i] - 2 * value) / h[i] ** 2
         for j in range(i):  # one-sided: Newton's method needs only a few digits of these
             mixed = ((moved(i, j) - up[i]) - (up[j] - value)) / (h[i] * h[j])
-            curvature[..., i, j] = curvature[..., j, i] = mixed
-    return value, slope, curvature
+            curvature[i, j] = curvature[j, i] = mixed
+    return value, slope, np.ascontiguousarray(np.moveaxis(curvature, (0, 1), (-2, -1)))

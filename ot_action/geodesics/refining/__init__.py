@@ -67,6 +67,7 @@ class Refiner:
     merged = 0.15  # widths between two starts that will end on one path; in a race, one width
 
     laps = 9  # Newton iterations in a race; the routes that are left then all go on
+    racing_pieces = 1.5  # times the usual length, as most routes are only there to lose
     margin = 0.05  # of its magnitude, by which a route may trail beyond what explains that
     promise = 4  # times the saving that its next step expects, which a route may still make
 
@@ -77,7 +78,8 @@ class Refiner:
     def refine(self, lines: Paths, pair: Indices) -> Refined:
         """Paths for the polylines that may win. A `pair`'s come together, the likeliest first."""
         if self.functional.power == 1 and self.width:  # the routes of an action come unranked
-            start, rows = self._race(self._coarse_start(lines, self.width), pair, self.width)
+            start = self._coarse_start(lines, self.racing_pieces * self.width)
+            start, rows = self._race(start, pair, self.width)
             start = start.at_degree(start.steady(), SOLVE_DEGREE)
         else:
             start, rows = self._smooth_start(lines, self.width), np.arange(len(pair))
@@ -131,8 +133,9 @@ class Refiner:
 
     def _race(self, paths: Paths, pair: Indices, width: float) -> tuple[Paths, Indices]:
         """A few cheap steps, in which routes merge or clearly lose. The rest, and their rows."""
-        kept, iterates = np.ones(len(pair), bool), self.functional.iterates(paths, self.start_tol)
-        for lap, state in enumerate(islice(iterates, self.laps)):
+        entered = np.flatnonzero(~_are_merged(paths, pair, np.zeros(len(pair)), width))
+        paths, pair, kept = paths.take(entered), pair[entered], np.ones(len(entered), dtype=bool)
+        for state in islice(self.functional.iterates(paths, self.start_tol), 1, self.laps):
             if len(rows := np.flatnonzero(kept & (np.bincount(pair, kept) > 1)[pair])):
                 racing = paths.take(rows)
                 values = self.functional.fine_values(racing)
@@ -141,11 +144,11 @@ class Refiner:
                 slack = paths.total(self.margin * state.magnitude + self.promise * state.gain)[rows]
                 is_convex = (state.damping <= SLIGHT_DAMPING) & (state.phase <= Phase.SETTLED)
                 trails = high - 2 * doubt - slack > least_beside(pair[rows], high)
-                loses = trails & is_convex[rows] & (lap > 0)
+                loses = trails & is_convex[rows]
                 kept[rows] = ~loses & ~_are_merged(racing, pair[rows], high, width)
-            has_won = (np.bincount(pair, kept) == 1)[pair] & (lap > 0)
+            has_won = (np.bincount(pair, kept) == 1)[pair]
             state.phase[~kept | has_won] = Phase.STALLED
-        return paths.take(np.flatnonzero(kept)), np.flatnonzero(kept)
+        return paths.take(np.flatnonzero(kept)), entered[kept]
 
 
 def _are_merged(paths: Paths, pair: Indices, value: Array, distance: float) -> Mask:
