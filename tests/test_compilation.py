@@ -114,14 +114,38 @@ def test_an_upgrade_of_a_callee_alone_is_noticed_and_the_old_code_deleted(instal
     assert len(installed.entries()) == 1
 
 
-def test_an_edit_elsewhere_keeps_the_code_and_a_new_release_deletes_it(installed):
+def test_a_new_release_deletes_the_code(installed):
     installed.call(5)
-    installed.edit("_callee.py", "def factor():", "# A comment.\ndef factor():")
-    installed.edit("_core/progress.py", "class OutlierWarning", "UNUSED = 1\nclass OutlierWarning")
-    assert installed.call(5) == "10 cached"
     installed.edit("__init__.py", "1.0", "1.1")
     assert installed.call(5) == "10 compiled"
     assert len(installed.entries()) == 1
+
+
+def test_an_edit_during_a_run_does_not_lend_its_name_to_the_running_code(installed):
+    child = installed.start(
+        "import ot_action._probe; print(flush=True), input()" + CALL.format([5])
+    )
+    child.stdout.readline()
+    installed.edit("_callee.py", "return 2", "return 3")
+    assert child.communicate("\n") == ("10 compiled\n", "")
+    assert installed.call(5) == "15 compiled"
+
+
+def test_a_module_that_is_edited_and_reloaded_runs_its_new_code(installed):
+    reload = """
+import importlib, pathlib, ot_action._probe as probe
+file = pathlib.Path(probe.__file__)
+file.write_text(file.read_text().replace("* x", "+ x"))
+importlib.reload(probe)
+"""
+    shown = installed.run(CALL.format([5]) + reload + CALL.format([5]))
+    assert shown.splitlines() == ["10 compiled", "7 compiled"]
+
+
+def test_an_editors_lock_file_is_no_part_of_the_source(installed):
+    installed.call(5)
+    (installed.package / ".#_callee.py").symlink_to("nowhere")
+    assert installed.call(5) == "10 cached"
 
 
 @pytest.mark.minimum

@@ -2,8 +2,8 @@
 
 Numba's own cache watches only the file that defines a function, and numbers its entries in an
 index that two processes can write at once. Here an entry is one file, named
-``release-function-source-signature.nbc`` after all that its code depends on, and renamed into
-place when complete. Trouble with the disk only costs a compilation.
+``release-source-function.nbc`` after all that its code depends on, and renamed into place when
+complete. Trouble with the disk only costs a compilation.
 
 Numba compiles one function at a time. So when the cache is empty, a second process compiles the
 functions that a solve reaches last, while this one works on those that it reaches first.
@@ -13,7 +13,6 @@ CONTRIBUTING.md tells how to keep the wait short.
 import atexit
 import gc
 import hashlib
-import inspect
 import multiprocessing
 import os
 import pickle
@@ -23,7 +22,6 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from types import CodeType, FunctionType
 from typing import Any, TypeVar, cast
 
 import joblib
@@ -58,6 +56,10 @@ NUMBA_CONFIG: Any = numba.config  # its names are made at run time
 
 DIGEST_LENGTH = 16  # hexadecimal digits: no clash by chance, in a name short enough for Windows
 
+# Of the whole package, as a function takes constants and callees from other files. It is read at
+# import, so a later edit cannot lend its name to the code that is running.
+SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(PACKAGE.rglob("[!.]*.py")))))
+
 
 def compiled(function: Function) -> Function:
     """For Python to call: compiled on first use, cached on disk, and run without the GIL."""
@@ -78,8 +80,9 @@ def _dispatcher(function: Function, fastmath: set[str]) -> Function:
     if NUMBA_CONFIG.DISABLE_JIT:  # compiled code overflows in silence, and its callers rely on it
         return np.errstate(all="ignore")(function)
     dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
-    source = dispatcher, _dispatcher, subroutine  # an edit to either decorator changes the code too
-    dispatcher._cache = CodeCache(f"{function.__module__}.{function.__name__}", source)
+    file = Path(function.__code__.co_filename)  # a module that is reloaded is newer than `SOURCE`
+    own = digest(file.read_bytes()) if file.is_file() else ""
+    dispatcher._cache = CodeCache(f"{function.__module__}.{function.__name__}-{own}")
     return cast(Function, dispatcher)
 
 
@@ -162,12 +165,21 @@ def cache_folders() -> list[Path]:
     return [PACKAGE / "__pycache__", *([users / own] if users.is_absolute() else [])]
 
 
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
+
+
+def _prefix() -> str:
+    """Of the entries for the code that is running."""
+    return f"{ot_action.__version__}-{SOURCE.hexdigest()[:DIGEST_LENGTH]}-"
+
+
 def is_empty_and_writable() -> bool:
-    """Whether nothing is cached for this release yet, but can be."""
+    """Whether nothing is cached for this source yet, but can be."""
     is_writable = False
     for folder in cache_folders():
         with suppress(OSError):
-            if any(folder.glob(f"{ot_action.__version__}-*.nbc")):
+            if any(folder.glob(f"{_prefix()}*.nbc")):
                 return False
             if not is_writable:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -178,8 +190,8 @@ def is_empty_and_writable() -> bool:
 class CodeCache(caching.NullCache):
     """One function's entries. Numba's dispatcher calls the two public methods."""
 
-    def __init__(self, name: str, source: Any) -> None:
-        self._name, self._source = name, source
+    def __init__(self, name: str) -> None:
+        self._name = name
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -199,15 +211,16 @@ class CodeCache(caching.NullCache):
         for folder in cache_folders():
             with suppress(OSError):
                 _write(folder / name, digest(data).encode() + data)
-                _prune(folder / name)
+                for entry in folder.glob("*.nbc"):
+                    if not entry.name.startswith(_prefix()):
+                        entry.unlink(missing_ok=True)
                 return
 
     def _entry(self, signature: Any, codegen: Any) -> str:
         tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = NUMBA_CONFIG.OPT, NUMBA_CONFIG.BOUNDSCHECK
-        function = self._name, codegen.magic_tuple(), tools, settings
-        parts = map(fingerprint, [function, self._source, signature])
-        return "-".join([ot_action.__version__, *parts]) + ".nbc"
+        function = self._name, signature, codegen.magic_tuple(), tools, settings
+        return f"{_prefix()}{digest(repr(function).encode())}.nbc"
 
 
 def _write(entry: Path, data: bytes) -> None:
@@ -218,88 +231,6 @@ def _write(entry: Path, data: bytes) -> None:
         draft.replace(entry)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _prune(entry: Path) -> None:
-    """Delete the entries of other releases, and those of this function from another source."""
-    release, function, source, _ = entry.name.rsplit("-", 3)
-    for other in entry.parent.glob("*.nbc"):
-        is_superseded = function in other.name and source not in other.name
-        if is_superseded or not other.name.startswith(f"{release}-"):
-            with suppress(OSError):
-                other.unlink()
-
-
-def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
-
-
-def fingerprint(thing: Any) -> str:
-    """A name for all that the compiler takes from a function, a constant or one of its types.
-
-    It is the same in every process. Our own functions are followed into the constants and the
-    functions that they use; comments and line numbers are left out. All is read from memory, so a
-    later edit of a file cannot lend its name to the code that is running.
-    """
-    return digest(repr(_describe(thing, ())).encode())
-
-
-def _describe(thing: Any, callers: tuple[FunctionType, ...]) -> Any:
-    """Nested lists, whose `repr` holds every digit and no address."""
-    parts: list[Any]
-    if isinstance(thing, FunctionType):
-        is_followed = _is_ours(thing.__module__) and thing not in callers
-        parts = [thing.__module__, thing.__name__, _used_by(thing) if is_followed else None]
-        callers += (thing,)
-    elif isinstance(thing, CodeType):
-        parts = [thing.co_code, thing.co_consts, thing.co_names, thing.co_varnames]
-    elif isinstance(thing, numba.types.Type):  # its own name omits a named tuple's fields
-        parts = [str(thing), *_attributes(thing, "instance_class", "types")]
-    elif isinstance(thing, type):  # perhaps of named tuples, or an enumeration
-        members = dict(getattr(thing, "__members__", {}))
-        parts = [repr(thing), members, *_attributes(thing, "_fields", "_field_defaults")]
-    elif inspect.ismodule(thing):
-        return thing.__name__
-    elif hasattr(thing, "__wrapped__"):  # a compiled function, or an intrinsic
-        parts = _attributes(thing, "__wrapped__", "targetoptions")
-    elif isinstance(thing, np.ndarray):
-        return [thing.dtype, thing.shape, thing.tobytes()]
-    elif isinstance(thing, tuple | list):
-        parts = [*_attributes(thing, "_fields"), *thing]
-    elif isinstance(thing, dict):
-        parts = list(thing.items())
-    elif isinstance(thing, set | frozenset):
-        parts = sorted(thing, key=repr)
-    else:
-        return thing
-    return [_describe(part, callers) for part in parts]
-
-
-def _used_by(function: FunctionType) -> list[Any]:
-    """Its code, and each value that the code may name."""
-    used = [function.__code__, function.__defaults__]
-    used += [cell.cell_contents for cell in function.__closure__ or ()]
-    names, scopes = _names(function.__code__), [function.__globals__]
-    for scope in scopes:  # grows, to follow such names as `other.TIE`
-        values = [scope[name] for name in names if name in scope]
-        modules = [vars(v) for v in values if inspect.ismodule(v) and _is_ours(v.__name__)]
-        scopes += [module for module in modules if not any(module is seen for seen in scopes)]
-        used += values
-    return used
-
-
-def _names(code: CodeType) -> list[str]:
-    """Of globals and attributes, in inner functions too."""
-    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    return [*code.co_names, *(name for function in inner for name in _names(function))]
-
-
-def _attributes(thing: Any, *names: str) -> list[Any]:
-    return [getattr(thing, name, None) for name in names]
-
-
-def _is_ours(module: str | None) -> bool:
-    return str(module).partition(".")[0] == "ot_action"
 
 
 event.register("numba:compile", WhileCompiling())
