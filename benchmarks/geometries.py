@@ -1,6 +1,6 @@
 """Metrics whose costs are known: simple spaces, seen through changes of coordinates.
 
-A *contrast* is the ratio of a metric's largest eigenvalue to its smallest.
+`condition` is a metric's condition number: its largest eigenvalue over its smallest.
 """
 
 from collections.abc import Callable
@@ -75,17 +75,17 @@ def plane(rng: Random, dim: int) -> Space:
     )
 
 
-def cone(rng: Random, dim: int, contrast: float = 9) -> Space:
+def cone(rng: Random, dim: int, condition: float = 9) -> Space:
     """Cheap round the origin. It unrolls onto a plane, where angles shrink."""
 
     def metric(z: np.ndarray) -> np.ndarray:
         radial = z / _norm(z)[..., None]
-        return np.eye(dim) / contrast + (1 - 1 / contrast) * _outer(radial, radial)
+        return np.eye(dim) / condition + (1 - 1 / condition) * _outer(radial, radial)
 
     def cost(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         r, s = _norm(x), _norm(y)
         u, v = x / r[..., None], y / s[..., None]
-        angle = 2 * np.arctan2(_norm(u - v), _norm(u + v)) / np.sqrt(contrast)
+        angle = 2 * np.arctan2(_norm(u - v), _norm(u + v)) / np.sqrt(condition)
         return (r - s) ** 2 + 4 * r * s * np.sin(angle / 2) ** 2
 
     spread = rng.choice([0.02, 0.1, 0.5])
@@ -136,26 +136,26 @@ def _linear(matrix: np.ndarray) -> Chart:
     )
 
 
-def _slant(contrast: float) -> float:
-    """Of the shear that has this contrast."""
-    return contrast**0.25 - contrast**-0.25
+def _slant(condition: float) -> float:
+    """Of the shear that has this condition number."""
+    return condition**0.25 - condition**-0.25
 
 
-def stretch(rng: Random, dim: int, contrast: float) -> Chart:
+def stretch(rng: Random, dim: int, condition: float) -> Chart:
     """Other units along each axis."""
     powers = rng.permutation(np.append([0, 1], rng.random(dim - 2)))
-    return _linear(np.diag(contrast ** (powers / 2)) * 10 ** rng.uniform(-3, 3))
+    return _linear(np.diag(condition ** (powers / 2)) * 10 ** rng.uniform(-3, 3))
 
 
-def shear(rng: Random, dim: int, contrast: float) -> Chart:
+def shear(rng: Random, dim: int, condition: float) -> Chart:
     along, across = special_ortho_group.rvs(dim, random_state=rng)[:2]
-    return _linear(np.eye(dim) + _slant(contrast) * np.outer(along, across))
+    return _linear(np.eye(dim) + _slant(condition) * np.outer(along, across))
 
 
-def wave(rng: Random, dim: int, contrast: float) -> Chart:
+def wave(rng: Random, dim: int, condition: float) -> Chart:
     """A shear whose slant swings to and fro."""
     along, across = special_ortho_group.rvs(dim, random_state=rng)[:2]
-    rate, phase, slant = rng.uniform(1, 3), rng.uniform(0, 2 * np.pi), _slant(contrast)
+    rate, phase, slant = rng.uniform(1, 3), rng.uniform(0, 2 * np.pi), _slant(condition)
 
     def shift(w: np.ndarray) -> np.ndarray:
         return slant / rate * np.sin(rate * w @ across + phase)[..., None] * along
@@ -167,12 +167,12 @@ def wave(rng: Random, dim: int, contrast: float) -> Chart:
     return Chart(lambda w: w + shift(w), jacobian, lambda z: z - shift(z))
 
 
-def swirl(rng: Random, dim: int, contrast: float) -> Chart:
+def swirl(rng: Random, dim: int, condition: float) -> Chart:
     """A turn about an axis, by an angle that fades with the distance from a centre."""
     u, v = special_ortho_group.rvs(dim, random_state=rng)[:2]
     centre, size = rng.uniform(-0.5, 0.5, dim), rng.uniform(1, 2)
     spin, within = np.outer(v, u) - np.outer(u, v), np.outer(u, u) + np.outer(v, v)
-    most = _slant(contrast) * np.e / 2
+    most = _slant(condition) * np.e / 2
 
     def angle(w: np.ndarray) -> np.ndarray:
         return most * np.exp(-((_norm(w - centre) / size) ** 2))
@@ -191,9 +191,9 @@ def swirl(rng: Random, dim: int, contrast: float) -> Chart:
     return Chart(lambda w: turned(w, 1), jacobian, lambda z: turned(z, -1))
 
 
-def funnel(rng: Random, dim: int, contrast: float) -> Chart:
-    """The other axes swell exponentially along the first, so the contrast has no bound."""
-    rate, swells = np.log(contrast) / 8, np.arange(dim) > 0
+def funnel(rng: Random, dim: int, condition: float) -> Chart:
+    """The other axes swell exponentially along the first, so the condition number has no bound."""
+    rate, swells = np.log(condition) / 8, np.arange(dim) > 0
 
     def scale(w: np.ndarray) -> np.ndarray:
         return np.exp(-rate * w[..., :1] * swells)
@@ -204,9 +204,9 @@ def funnel(rng: Random, dim: int, contrast: float) -> Chart:
     return Chart(lambda w: w * scale(w), jacobian, lambda z: z / scale(z))
 
 
-def logarithm(rng: Random, dim: int, contrast: float) -> Chart:
+def logarithm(rng: Random, dim: int, condition: float) -> Chart:
     """Each axis is linear near zero and logarithmic beyond, as in cytometry."""
-    linear = 2 / np.sqrt(contrast)
+    linear = 2 / np.sqrt(condition)
     return Chart(
         lambda w: linear * np.sinh(w),
         lambda w: linear * np.cosh(w)[..., None] * np.eye(dim),
@@ -219,14 +219,14 @@ CHARTS = {chart.__name__: chart for chart in (stretch, shear, wave, swirl, funne
 FAMILIES = [("cone", "itself"), *((space, chart) for space in SPACES for chart in CHARTS)]
 
 
-def problem(space: str, chart: str, dim: int, contrast: float, n: int, seed: int) -> Problem:
-    """`n` pairs under a metric whose greatest contrast is about `contrast`."""
+def problem(space: str, chart: str, dim: int, condition: float, n: int, seed: int) -> Problem:
+    """`n` pairs under a metric whose greatest condition number is about `condition`."""
     rng = np.random.default_rng(seed)
     own = 1.0
     if space == "cone":
-        own = contrast if chart == "itself" else 9 * (contrast / 9) ** rng.random()
+        own = condition if chart == "itself" else 9 * (condition / 9) ** rng.random()
     base = cone(rng, dim, own) if space == "cone" else SPACES[space](rng, dim)
-    view = _linear(np.eye(dim)) if chart == "itself" else CHARTS[chart](rng, dim, contrast / own)
+    view = _linear(np.eye(dim)) if chart == "itself" else CHARTS[chart](rng, dim, condition / own)
 
     def metric(w: np.ndarray) -> np.ndarray:
         jacobian = view.jacobian(w)

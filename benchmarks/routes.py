@@ -11,20 +11,20 @@ import ot_action as ota
 from benchmarks.geometries import CHARTS, FAMILIES, SPACES, problem
 from benchmarks.measure import CORES
 
-DIMS, CONTRASTS, SEEDS = (2, 3), (10, 100, 1000, 10_000), 2
+DIMS, CONDITIONS, SEEDS = (2, 3), (10, 100, 1000, 10_000), 2
 PAIRS = 30  # in a call: so few that neighbours seldom help
 WRONG = 2e-6  # twice the default tolerance, since the truth has an error too
 
 
 def report() -> None:
-    cases = list(product(FAMILIES, DIMS, CONTRASTS, range(SEEDS)))
+    cases = list(product(FAMILIES, DIMS, CONDITIONS, range(SEEDS)))
     tasks = (joblib.delayed(_tally)(*case[0], *case[1:3], 1000 + k) for k, case in enumerate(cases))
     tallies = np.array(joblib.Parallel(CORES)(tasks))
     print(
         f"{'':<22}{'pairs':>7}{'wrong':>7}{'unconverged':>13}{'truth beaten':>14}{'ms a pair':>11}"
     )
     groups = {name: [name in case[0] for case in cases] for name in (*SPACES, "itself", *CHARTS)}
-    groups |= {f"contrast {c}": [case[2] == c for case in cases] for c in CONTRASTS}
+    groups |= {f"condition {c}": [case[2] == c for case in cases] for c in CONDITIONS}
     for name, rows in (groups | {"all": [True] * len(cases)}).items():
         pairs, wrong, missed, beaten, seconds = tallies[rows].sum(axis=0)
         counts = f"{pairs:7.0f}{wrong:7.0f}{missed:13.0f}{beaten:14.0f}"
@@ -33,9 +33,9 @@ def report() -> None:
         print(f"{cases[k][:3]}, seed {1000 + k}: {tallies[k, 1:3]} wrong, unconverged")
 
 
-def _tally(space: str, chart: str, dim: int, contrast: float, seed: int) -> list[float]:
+def _tally(space: str, chart: str, dim: int, condition: float, seed: int) -> list[float]:
     with warnings.catch_warnings(action="ignore", category=ota.ConvergenceWarning):
-        case = problem(space, chart, dim, contrast, PAIRS, seed)
+        case = problem(space, chart, dim, condition, PAIRS, seed)
         start = time.process_time()
         found = ota.geodesic(ota.MetricLagrangian(case.metric, dim), case.x, case.y, n_jobs=1)
         seconds = time.process_time() - start

@@ -21,17 +21,17 @@ def true_costs(case, x, y):
     return case.space.cost(case.chart.forward(x), case.chart.forward(y))
 
 
-def cheap_along(angle, contrast):
+def cheap_along(angle, condition):
     def metric(w):
         u = np.stack([np.cos(angle(w)), np.sin(angle(w))], -1)
-        return np.eye(2) - (1 - 1 / contrast) * u[..., :, None] * u[..., None, :]
+        return np.eye(2) - (1 - 1 / condition) * u[..., :, None] * u[..., None, :]
 
     return ota.MetricLagrangian(metric, 2)
 
 
-def fork(width, contrast):
+def fork(width, condition):
     """Cheap along both diagonals, and along the thin strip where they meet."""
-    return cheap_along(lambda w: np.pi / 4 * np.tanh(w[..., 1] / width), contrast)
+    return cheap_along(lambda w: np.pi / 4 * np.tanh(w[..., 1] / width), condition)
 
 
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
@@ -42,12 +42,12 @@ def test_costs_survive_a_change_of_coordinates(seed, family, dim):
     assert_allclose(case.errors(found), 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("contrast", [100, 1000, 10_000])
-def test_a_cone_is_rounded_the_short_way_in_a_batch_and_alone(contrast):
-    L = cheap_along(lambda w: np.arctan2(w[..., 1], w[..., 0]) + np.pi / 2, contrast)
+@pytest.mark.parametrize("condition", [100, 1000, 10_000])
+def test_a_cone_is_rounded_the_short_way_in_a_batch_and_alone(condition):
+    L = cheap_along(lambda w: np.arctan2(w[..., 1], w[..., 0]) + np.pi / 2, condition)
     turn = np.radians([-179, -170, -160, 160, 175, 178])
     targets = np.column_stack([np.cos(turn), np.sin(turn)])
-    exact = 4 * np.sin(turn / 2 / math.sqrt(contrast)) ** 2
+    exact = 4 * np.sin(turn / 2 / math.sqrt(condition)) ** 2
     assert_allclose(ota.geodesic(L, [1, 0], targets).cost, exact, rtol=1e-6)
     assert ota.geodesic(L, [1, 0], targets[1]).cost == pytest.approx(exact[1], rel=1e-6)
 
@@ -114,7 +114,7 @@ def test_a_way_by_infinity_that_is_truly_shorter_is_not_overlooked():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("seed", "dim"), [(12, 2), (84, 3)])
-def test_a_contrast_that_grows_without_bound_does_not_set_the_chart(seed, dim):
+def test_a_condition_number_that_grows_without_bound_does_not_set_the_whitening(seed, dim):
     case = problem("plane", "funnel", dim, 10_000, 20, seed)
     assert_allclose(ota.geodesic(lagrangian(case), case.x, case.y).cost, case.cost, rtol=1e-6)
 
@@ -163,10 +163,10 @@ def test_a_path_that_leans_on_a_hole_is_not_passed_off_as_converged():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("contrast", [9, 1000])
-def test_screened_transport_across_a_cone(contrast, monkeypatch):
+@pytest.mark.parametrize("condition", [9, 1000])
+def test_screened_transport_across_a_cone(condition, monkeypatch):
     always_screen(monkeypatch)
-    case = problem("cone", "itself", 2, contrast, 40, 1)
+    case = problem("cone", "itself", 2, condition, 40, 1)
     X, Y = np.abs(case.x), -np.abs(case.y)
     found = ota.transport(lagrangian(case), X, Y)
     assert not found.gap_proved
