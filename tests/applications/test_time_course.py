@@ -314,6 +314,17 @@ def test_validate_takes_the_time_out_of_a_density_that_it_was_given():
     assert found == pytest.approx(distances(*cloud, points[times == 1])[0], rel=1e-3)
 
 
+def test_validate_pairs_as_the_course_does_under_a_fitted_geometry_that_it_was_given():
+    points, times = horseshoe_table()
+    L = ota.fit_geometry(points)
+    auto, graph, action = (
+        ota.time_course(points, times, L, pairing=pairing).validate().values
+        for pairing in ("auto", "graph", "action")
+    )
+    assert np.allclose(auto, graph)
+    assert not np.allclose(auto, action)
+
+
 def test_validate_needs_an_inner_time_and_thins_what_it_cannot_hold():
     with pytest.raises(ValueError, match="three or more"):
         ota.time_course(POINTS[:6], TIMES[:6], FLAT).validate()
