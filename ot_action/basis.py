@@ -57,13 +57,6 @@ def chebyshev_basis(order: int, t: ArrayLike) -> tuple[Array, Array]:
     return chebyshev.chebvander(z, order) @ series, chebyshev.chebvander(z, order - 1) @ slopes
 
 
-@cache
-def tabulated_basis(order: int, n_nodes: int) -> tuple[Array, Array]:
-    """`chebyshev_basis` at the nodes of `gauss_legendre`, cached."""
-    phi, dphi = chebyshev_basis(order, gauss_legendre(n_nodes)[0])
-    return frozen(phi), frozen(dphi)
-
-
 class Lobatto(NamedTuple):
     """Polynomials of one degree, held by their values at the Gauss-Lobatto nodes."""
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ot_action.basis import chebyshev_basis, gauss_legendre, lobatto, tabulated_basis
+from ot_action.basis import chebyshev_basis, gauss_legendre, lobatto
 
 pytestmark = pytest.mark.minimum
 
@@ -29,6 +29,6 @@ def test_nodal_form_differentiates_the_papers_basis():
 
 
 def test_cached_tables_cannot_be_changed():
-    assert tabulated_basis(10, 50) is tabulated_basis(10, 50)
+    assert gauss_legendre(50) is gauss_legendre(50)
     with pytest.raises(ValueError, match="read-only"):
         gauss_legendre(50)[0][0] = 1

@@ -12,9 +12,8 @@ Singles = NDArray[np.float32]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-Rows = TypeVar(
-    "Rows", bound=tuple[Any, ...]
-)  # a tuple, perhaps named, of arrays that share their rows
+# A tuple, perhaps named, of arrays that share their rows
+Rows = TypeVar("Rows", bound=tuple[Any, ...])
 
 TINY = 1e-300  # keeps a zero out of a denominator or a logarithm
 ENTRIES_AT_ONCE = 2_000_000  # of a temporary array, which bounds the memory and Ctrl-C's wait
@@ -169,12 +168,12 @@ class Nearest:
     def _by_products(self, places: Array, count: int) -> tuple[Array, Indices]:
         points, local = self.points - self._middle, places - self._middle
         with np.errstate(all="ignore"):
-            scores = np.einsum("na,na->n", points, points) - 2 * local @ points.T
+            scores = inner(points, points) - 2 * local @ points.T
             rows = np.argpartition(scores, count - 1, axis=1)[:, :count]
-            distances = np.linalg.norm(self.points[rows] - places[:, None], axis=2)
+            distances = norm(self.points[rows] - places[:, None])
             # Neighbours far closer than the middle is may have been ranked by rounding.
             unsure = ~(distances.max(axis=1) ** 2 > self.resolved * (local**2).sum(axis=1))
         order = np.argsort(distances, axis=1, kind="stable")
-        distances, rows = (np.take_along_axis(part, order, axis=1) for part in (distances, rows))
+        distances, rows = np.sort(distances, axis=1), np.take_along_axis(rows, order, axis=1)
         distances[unsure], rows[unsure] = self._by_tree(places[unsure], count)
         return distances, rows

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._core.arrays import Array, Indices, Mask, fair_order, stack, totals
+from ot_action._core.arrays import Array, Indices, Mask, fair_order, inner, norm, stack, totals
 from ot_action._core.progress import warn
 from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import as_masses, listed
@@ -171,7 +171,7 @@ def _best_order(quiet: Quiet, parts: list[_Part]) -> list[_Part]:
     if len(parts) < 3:
         return sorted(parts, key=lambda part: -len(part[0]))
     clouds, shares = [cloud for cloud, _ in parts], np.array([share for _, share in parts])
-    centres = np.array([X[np.linalg.norm(X - X.mean(axis=0), axis=1).argmin()] for X in clouds])
+    centres = np.array([X[norm(X - X.mean(axis=0)).argmin()] for X in clouds])
     # One order for each first cloud, which visits the others from near to far.
     orders = np.argsort(quiet.cost_matrix(centres, centres), axis=1, kind="stable")
     fractions = shares[orders] / shares[orders].cumsum(axis=1)
@@ -223,11 +223,11 @@ def _move(quiet: Quiet, points: Array, ties: Ties, least_gain: float) -> Array:
     points, rows, fraction = points.copy(), np.arange(n), np.ones(n)
     value, slope = evaluate(points, rows)
     reach = np.zeros(n)  # the distance to each point's farthest target
-    np.maximum.at(reach, ties.owner, np.linalg.norm(ties.target - points[ties.owner], axis=1))
+    np.maximum.at(reach, ties.owner, norm(ties.target - points[ties.owner]))
     hessian, enough = _inertia(L, points, reach), WORTHWHILE * least_gain * np.abs(value).mean()
     for _ in range(MOVES):
         step = -fraction[:, None] * np.linalg.solve(hessian, slope[..., None])[..., 0]
-        rows = np.flatnonzero(-np.einsum("na,na->n", step, slope) > enough)
+        rows = np.flatnonzero(-inner(step, slope) > enough)
         if len(rows) == 0:
             break
         step = _shorten(L, points[rows], step[rows], reach[rows])
@@ -256,10 +256,10 @@ def _inertia(L: BaseLagrangian, points: Array, reach: Array) -> Array:
 
 def _shorten(L: BaseLagrangian, points: Array, step: Array, reach: Array) -> Array:
     """Cut steps that overshoot every target, leave L's domain or plunge into empty space."""
-    length = np.linalg.norm(step, axis=1)
+    length = norm(step)
     step = step * np.where(reach > 0, np.minimum(reach / length, 1), 1)[:, None]
     has_metric = isinstance(L, QuadraticLagrangian)
-    v = step / np.linalg.norm(step, axis=1, keepdims=True) if has_metric else 0 * step
+    v = step / norm(step)[:, None] if has_metric else 0 * step
     with np.errstate(all="ignore"):
         limit = TRUST * L(v, points) if has_metric else np.inf
         for _ in range(HALVINGS):
@@ -272,11 +272,11 @@ def _shorten(L: BaseLagrangian, points: Array, step: Array, reach: Array) -> Arr
 
 def _bfgs(hessian: Array, step: Array, change: Array, better: Mask) -> Array:
     def outer_over(vector: Array) -> Array:
-        return vector[:, :, None] * (vector / (vector * step).sum(axis=1, keepdims=True))[:, None]
+        return vector[:, :, None] * (vector / inner(vector, step)[:, None])[:, None]
 
     with np.errstate(all="ignore"):
         pushed = np.einsum("nab,nb->na", hessian, step)
         updated = hessian + outer_over(change) - outer_over(pushed)
-        ratio = (change * step).sum(axis=1) / (pushed * step).sum(axis=1)
+        ratio = inner(change, step) / inner(pushed, step)
     bolder = hessian / np.where(better & (ratio <= 1 / EXPECTED), BOLDER, 1)[:, None, None]
     return np.where(((ratio > 1 / EXPECTED) & (ratio < EXPECTED))[:, None, None], updated, bolder)

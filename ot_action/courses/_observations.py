@@ -167,7 +167,7 @@ def with_spread(
     for deviations in (near - wide, parts - near) if is_ridge else (near - wide,):
         first, last, _ = np.hsplit(deviations, 3)
         moved += _stretch(first, last, mass, share)
-    steps = np.linalg.norm(end - start + mass @ (Y - X), axis=1)
+    steps = norm(end - start + mass @ (Y - X))
     own_trend = np.outer(steps / (mass @ steps or 1), trend)  # what stands still takes no part
     return moved + beyond(own_trend, bend)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._core.arrays import Array, Indices, distinct_rows, fair_order
+from ot_action._core.arrays import Array, Indices, distinct_rows, fair_order, norm
 from ot_action._core.progress import announce, shows_progress
 from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import as_points
@@ -165,8 +165,8 @@ def _has_way_round(ridge: Quiet, found: DensityStatistics, chords: Array, thresh
     origin = found.density._origin
     paths, dipping = ridge.beside(chords + origin) - origin, found.dips(chords) > threshold
     avoided = np.sum(found.dips(paths)[dipping] < threshold / 2) > (1 - MOST) * dipping.sum()
-    swerves = np.linalg.norm(paths - chords, axis=2).max(axis=1)
-    mean_chord = np.linalg.norm(chords[:, -1] - chords[:, 0], axis=1).mean()
+    swerves = norm(paths - chords).max(axis=1)
+    mean_chord = norm(chords[:, -1] - chords[:, 0]).mean()
     return bool(avoided or np.quantile(swerves, MOST) > WIDE * mean_chord)
 
 

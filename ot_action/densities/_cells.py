@@ -9,6 +9,7 @@ bounds the relative error. If that bound is too large, the level is NaN and the 
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,16 +41,16 @@ class Blocks(NamedTuple):
 
 
 def as_blocks(centres: Array, log_weights: Array) -> Blocks:
-    order = np.concatenate(leaves(centres, BLOCK))
+    order = np.concatenate(list(leaves(centres, BLOCK)))
     rows, starts = np.ascontiguousarray(centres[order].T), np.arange(0, len(order), BLOCK)
     low, high = (extreme.reduceat(rows, starts, axis=1) for extreme in (np.minimum, np.maximum))
     heaviest = np.maximum.reduceat(log_weights[order], starts)
     return Blocks(rows, log_weights[order], low, high, heaviest)
 
 
-def leaves(points: Array, size: int, radius: float = np.inf) -> list[Indices]:
+def leaves(points: Array, size: int, radius: float = np.inf) -> Iterator[Indices]:
     """Of a k-d tree, in order. Each has `size` rows, but for the last and those cut to `radius`."""
-    found, waiting = list[Indices](), [np.arange(len(points))]
+    waiting = [np.arange(len(points))]
     while waiting:
         rows = waiting.pop()
         some = points.take(rows, axis=0)
@@ -63,8 +64,7 @@ def leaves(points: Array, size: int, radius: float = np.inf) -> list[Indices]:
         elif norm(local).max() > radius and 0 < (along > 0).sum() < len(rows):
             waiting += [rows[along > 0], rows[along <= 0]]
         else:
-            found.append(rows)
-    return found
+            yield rows
 
 
 @subroutine

@@ -4,14 +4,15 @@ The first product gives the exponents, as x . c - |c|^2 / 2. That would cancel f
 so each block of centres is its own origin. The second product gives the moments of the centres.
 """
 
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-from ot_action._core.arrays import Array, Indices, in_batches, offsets, take
+from ot_action._core.arrays import Array, Indices, batches, offsets, take
 from ot_action._core.compilation import compiled, subroutine, widest_vectors
 from ot_action.densities._cells import Blocks, Cells, as_blocks, lattice_shape, leaves, sum_terms
 from ot_action.densities.base import LogJet
@@ -80,21 +81,23 @@ class Products:
             self._moments.append(np.ascontiguousarray(second, dtype=kind))
 
     def fill(self, points: Array, jet: LogJet) -> None:
-        value, slope, curvature = jet
+        for rows in batches(len(points), self.entries_each + len(self._exponents) / LANES):
+            self._fill(points[rows], *take(jet, rows))
+
+    @np.errstate(all="ignore")
+    def _fill(self, points: Array, value: Array, slope: Array, curvature: Array) -> None:
         moments, dim = self._moments[bool(len(slope)) + bool(len(curvature))], points.shape[1]
         # A path lists each joint twice.
         is_new = np.append(True, (points[1:] != points[:-1]).any(axis=1))[: len(points)]
-        add_up = partial(_sum_blocks, self._boxes, self._exponents, moments, self._precision)
-        found = in_batches(add_up, self.entries_each + len(moments) / LANES, points[is_new])
+        found = _sum_blocks(self._boxes, self._exponents, moments, self._precision, points[is_new])
         top, sums = take(found, is_new.cumsum() - 1)
-        with np.errstate(all="ignore"):
-            value[:], means = top + np.log(sums[:, 0]), sums[:, 1:] / sums[:, :1]
-            if len(slope):
-                slope[:] = means[:, :dim]
-            if len(curvature):
-                a, b = np.tril_indices(dim)
-                spread = means[:, dim:] - means[:, a] * means[:, b] - (a == b)
-                curvature[:, a, b] = curvature[:, b, a] = spread
+        value[:], means = top + np.log(sums[:, 0]), sums[:, 1:] / sums[:, :1]
+        if len(slope):
+            slope[:] = means[:, :dim]
+        if len(curvature):
+            a, b = np.tril_indices(dim)
+            spread = means[:, dim:] - means[:, a] * means[:, b] - (a == b)
+            curvature[:, a, b] = curvature[:, b, a] = spread
 
 
 @compiled
@@ -213,8 +216,9 @@ class KernelSum:
         size, dim = centres.shape
         tabulated = dim == 2 and size > self.few and lattice_shape(centres).prod() <= self.max_cells
         self._cells = Cells(centres, self._blocks) if tabulated else None
-        groups = leaves(centres, BLOCK, self.radius) if dim > 2 else []
-        are_full = 0 < self.few * len(groups) < size
+        most = (size - 1) // self.few if dim > 2 else 0  # blocks, if they are to be worth a product
+        groups = list(islice(leaves(centres, BLOCK, self.radius), most))
+        are_full = sum(map(len, groups)) == size
         self._products = Products(centres, log_weights, groups, precision) if are_full else None
         self.terms = 1 if tabulated else size
 

@@ -49,7 +49,6 @@ class Job:
 
     router: Router
     refiner: Refiner
-    tol: float
 
     def solve(self, i: Indices, j: Indices, keep_paths: bool = False) -> tuple[Any, ...]:
         """A `Solved`. Then, if kept, the paths, the rates of their clocks and the two gradients."""
@@ -67,7 +66,7 @@ class Job:
         error = np.where(np.isnan(cost + error) | extreme, np.inf, np.maximum(error, LEAST_ERROR))
         error[~exact] += functional.L._rounding
         status[(error < NEAR_ROUNDING) | (status == Status.CONVERGED)] = Status.ROUNDING
-        status[error <= self.tol], status[extreme] = Status.CONVERGED, Status.OUT_OF_RANGE
+        status[error <= self.refiner.tol], status[extreme] = Status.CONVERGED, Status.OUT_OF_RANGE
         solved = Solved(i, j, np.where(np.isnan(cost), np.inf, cost), error, status)
         if not keep_paths:
             return (solved,)
@@ -76,26 +75,28 @@ class Job:
 
     def low_fidelity(self, size: int, i: Indices, j: Indices) -> Array:
         """Lengths from the router or, where it has none, from loose solves of `size` at a time."""
-        lengths, tol = self.router.low_fidelity(i, j), LOW_FIDELITY_ERROR
-        loose, rest = Job(self.router, replace(self.refiner, tol=tol), tol), np.isnan(lengths)
+        lengths = self.router.low_fidelity(i, j)
+        loose = Job(self.router, replace(self.refiner, tol=LOW_FIDELITY_ERROR))
+        rest = np.isnan(lengths)
         if parts := _in_chunks(loose.solve, size, i[rest], j[rest]):
             lengths[rest] = np.sqrt(2 * np.concatenate([solved.cost for (solved,) in parts]))
         return lengths
 
     def _best_paths(self, routes: Routes, x: Array, y: Array) -> Refined:
         """Each pair's own best, or a neighbour's route if that is cheaper by more than `tol`."""
-        best = self.refiner.refine(*self.router.shortlist(routes, x, y)).best(self.tol)
+        tol = self.refiner.tol
+        best = self.refiner.refine(*self.router.shortlist(routes, x, y)).best(tol)
         lends = best.status == Status.CONVERGED
         for _ in range(SHARING_PASSES if len(x) > 1 else 0):
             if (borrowed := self.router.borrow(best.paths, lends)) is None:
                 break
             found = self.refiner.refine(*self.router.shortlist(borrowed, x, y))
-            to_beat = (best.vouched() - self.tol * best.scale / 2)[found.pair]
+            to_beat = (best.vouched() - tol * best.scale / 2)[found.pair]
             wins = np.flatnonzero((found.status == Status.CONVERGED) & (found.value < to_beat))
             if len(wins) == 0:
                 break
             lends = np.isin(best.pair, found.pair[wins])
-            best = best.extend(found.take(wins)).best(self.tol)
+            best = best.extend(found.take(wins)).best(tol)
         return best.under(routes.upper_bound, Status.UNRESOLVED)
 
 
@@ -124,6 +125,7 @@ class Solver:
     relaxed_at_once = 8000  # pairs times their dimension, which bounds the memory of their routes
     rounding_share = 0.1  # of `tol`, that single precision may use up
     tile = 24  # rows of a matrix that share their route searches within a chunk
+    entries_each = 5  # of a pair of such rows, while its indices and its result are held
     mending_passes = 3  # a mended distance may show up others, but such chains are short
     leg_corners = 64  # enough to follow a path round its obstacles
     chasm = 1e6  # times a line's typical length: a longer step is cut, to spare the others' digits
@@ -139,7 +141,7 @@ class Solver:
         is_loose = L._in_single()._rounding <= self.rounding_share * self.tol
         functional = functional_for(L._in_single() if is_loose else L)
         refiner = Refiner(functional, self.tol, self.max_order, self.router.width)
-        self._job = Job(self.router, refiner, self.tol)
+        self._job = Job(self.router, refiner)
         chunk = self.chunk_work / (L._terms * (1 + L.dim / self.term_dim) + functional.node_work)
         self.is_quick = L._flat or (chunk > self.quick_chunk and self.router.speed_up == 1)
         self._chunk = int(np.clip(chunk, 2, self.router.most_pairs))
@@ -175,7 +177,7 @@ class Solver:
         n, m = matrix.shape
         tops = np.arange(0, n, self.tile)
         with progress(n * (n - 1) // 2 if symmetric else n * m):
-            for some in batches(len(tops), len(Solved._fields) * self.tile * m):
+            for some in batches(len(tops), self.entries_each * self.tile * m):
                 tile, j, i = np.indices((len(tops[some]), m, min(self.tile, n))).reshape(3, -1)
                 i = tops[some][tile] + i
                 wanted = i < (j if symmetric else n)

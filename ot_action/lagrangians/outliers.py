@@ -14,6 +14,7 @@ from ot_action._core.arrays import (
     Nearest,
     distinct_rows,
     farthest_first,
+    norm,
     totals,
 )
 from ot_action._core.progress import OutlierWarning, warn
@@ -284,7 +285,7 @@ def _widest_gaps(samples: Array, start: Indices, end: Indices) -> Array:
     home = scipy.spatial.KDTree(landmarks).query(samples)[1]
     hierarchy = scipy.cluster.hierarchy
     hops = scipy.spatial.distance.squareform(hierarchy.cophenet(hierarchy.single(landmarks)))
-    direct = np.linalg.norm(samples[start] - samples[end], axis=1)
+    direct = norm(samples[start] - samples[end])
     return np.where(
         home[start] == home[end], direct, np.minimum(hops[home[start], home[end]], direct)
     )

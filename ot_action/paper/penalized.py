@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ot_action._core.arrays import Array
+from ot_action._core.arrays import Array, norm
 from ot_action._core.progress import warn
 from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import as_points
@@ -102,7 +102,7 @@ class PenalizedTransport:
         (place, pace), points = design(family.shape[1] - 1, GRID), []
         for path in family:
             v, w = (pace @ path)[None], (place @ path)[None]
-            rate = best_clock(self._L, v, w) if by == "time" else np.linalg.norm(v, axis=2)
+            rate = best_clock(self._L, v, w) if by == "time" else norm(v)
             elapsed = scipy.integrate.cumulative_trapezoid(rate[0], initial=0)
             s = np.interp(fractions * elapsed[-1], elapsed, GRID)
             # The ends stay ends, even if the clock stalls.

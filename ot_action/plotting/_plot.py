@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ot_action._core.arrays import Array, draw_by_mass, fair_order
+from ot_action._core.arrays import Array, draw_by_mass, fair_order, norm
 from ot_action._inputs.points import as_labels
 from ot_action._inputs.values import Columns
 from ot_action.courses.result import TimeCourse
@@ -197,7 +197,7 @@ def _seen_along(axes: Array, density: BaseDensity, scene: Scene) -> GaussianMixt
         covariances = axes @ density.covariances @ axes.T
         return GaussianMixture(density.means @ axes.T, covariances, density.weights)
     visited = np.vstack(scene.paths).reshape(-1, density.dim)
-    middle = np.linalg.norm(visited - visited.mean(axis=0), axis=1).argmin()
+    middle = norm(visited - visited.mean(axis=0)).argmin()
     return Slice(density, visited[middle], axes)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, diags_array
 
 from ot_action._core.archive import FileName, Record, write_archive
-from ot_action._core.arrays import TINY, Array, Indices, Nearest, inner, totals
+from ot_action._core.arrays import TINY, Array, Indices, Nearest, inner, norm, totals
 from ot_action._core.progress import progress
 from ot_action._core.workers import working
 from ot_action._inputs.points import as_points
@@ -239,7 +239,7 @@ class Transport:
             solver.require(i[:0], j[:0])
         solver.report()
         choice = (cost - self._potentials[j])[which].reshape(options.shape).argmin(axis=1)
-        is_source = gaps[:, 0] <= ROUNDING * np.linalg.norm(abs(points) + abs(L._origin), axis=1)
+        is_source = gaps[:, 0] <= ROUNDING * norm(abs(points) + abs(L._origin))
         choice[is_source] = 0  # the duals tie at a source itself; the plan decides
         return options[np.arange(len(points)), choice]
 

@@ -6,7 +6,7 @@ allowance for error along the stretch where the two differ.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -281,14 +281,15 @@ def spread_routes(roadmap: Roadmap, ends: Ends, ranks: range, *, close: bool = F
     ahead, behind, i, j, source, target = ends
     reach = REACH * np.maximum(norm(source.points[i] - target.points[j]), 2 * source.radius[i])
     total = ahead[i] + behind[j]
-    merit, room = np.empty_like(total), np.tile(reach[:, None] ** 2, total.shape[1])
+    room = np.tile(reach[:, None] ** 2, total.shape[1])
     vias, best = np.full((len(i), ranks.stop), -1, order="F"), total.min(axis=1, keepdims=True)
     vias[:, 0] = np.where(best[:, 0] < np.inf, total.argmin(axis=1), -1)
     if close:
         matters = roadmap.width * np.exp(roadmap.log_slowness) > MATTERS * best
-        merit[:] = (total <= CLOSE * best) & matters
+        merit = ((total <= CLOSE * best) & matters).astype(float)
     else:
-        _weigh(total, best[:, 0], roadmap.next_door, merit)
+        around = reduce(np.minimum, (total.take(k, axis=1) for k in roadmap.next_door.T), np.inf)
+        merit = (best / total * np.where(around >= total * (1 - TIE), DIP_BONUS, 1)) ** 2
     least = (APART * roadmap.width) ** 2 if close else 0.0
     for rank in range(1, ranks.stop):
         pair = np.flatnonzero(vias[:, rank - 1] >= 0)
@@ -296,17 +297,6 @@ def spread_routes(roadmap: Roadmap, ends: Ends, ranks: range, *, close: bool = F
         _next_vias(*last[:4], merit, least, room, vias[:, rank])
     pair, column = np.nonzero(vias[:, ranks.start :] >= 0)
     return routes_through(roadmap, ends, pair, vias[pair, ranks.start + column])
-
-
-@compiled
-def _weigh(total: Array, least: Array, next_door: Indices, merit: Array) -> None:
-    """From the `total` length through each waypoint, write its squared `merit`."""
-    for p in range(len(total)):
-        for v in range(total.shape[1]):
-            is_dip = True
-            for u in next_door[v]:
-                is_dip &= total[p, u] >= total[p, v] * (1 - TIE)
-            merit[p, v] = (least[p] / total[p, v] * (DIP_BONUS if is_dip else 1)) ** 2
 
 
 @compiled
