@@ -1,5 +1,6 @@
 import tracemalloc
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import ot
@@ -12,7 +13,7 @@ import ot_action as ota
 from ot_action.geodesics.solver import Solver
 from ot_action.transports import _simplex
 from ot_action.transports._simplex import dense_plan
-from ot_action.transports.screening import ColumnGeneration, PairCosts
+from ot_action.transports.screening import ColumnGeneration, Known, PairCosts, regress
 
 
 def branching(rng, n):
@@ -145,3 +146,17 @@ def test_a_plan_that_only_rounding_could_improve_is_not_solved_over_and_over(mon
     X, Y = np.random.default_rng(0).normal(size=(2, 60, 2))
     assert ota.transport(FLAT, X, Y).cost == pytest.approx(ot.emd2([], [], ot.dist(X, Y)) / 2)
     assert 0 < len(solves) < ColumnGeneration.rounds
+
+
+def test_a_hop_shorter_than_any_that_is_known_is_not_overestimated():
+    true = np.random.default_rng(0).normal(size=(30, 40)) / 10  # log lengths
+    true[0, 0] = -1
+    costs = SimpleNamespace(  # of a roadmap that sees no hop at all, and one guess that is right
+        cheap=np.ones(true.shape, np.float32),
+        features=lambda block: (np.array([0 * true, true]), np.inf),
+        by_blocks=lambda work: [(slice(0, 30), work(slice(0, 30)))],
+    )
+    known = Known(true.size)
+    known.add(np.arange(1, true.size), np.exp(2 * true.ravel()[1:]) / 2)
+    regress(costs, known)
+    assert costs.cheap[0, 0] == pytest.approx(np.exp(-1), rel=0.02)

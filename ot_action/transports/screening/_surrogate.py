@@ -159,7 +159,9 @@ def regress(costs: PairCosts, known: Known) -> None:
     def fill(block: slice) -> None:
         own, upper_bound = costs.features(block)
         clipped = np.fmin(np.fmax(own, low[:, None, None]), high[:, None, None])
-        mixed = own[0] + source[block, None] + target + np.einsum("f,fnm->nm", weights, clipped)
+        # A feature under its range may still lower a length, or a short hop would go unseen.
+        terms = (weights[:, None, None] * part for part in (clipped, np.fmin(own, clipped)))
+        mixed = own[0] + source[block, None] + target + np.minimum(*terms).sum(axis=0)
         costs.cheap[block] = np.clip(np.exp(np.fmin(mixed, upper_bound)), *RANGE)
 
     list(costs.by_blocks(fill))
