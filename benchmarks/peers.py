@@ -1,14 +1,14 @@
 """Other ways to get costs on the ring, each with exact derivatives and a start on the ring."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 import skfmm
 from scipy import integrate, interpolate, optimize, special
 
 from benchmarks.problems import CENTRES, SIGMA
-from ot_action.basis import chebyshev_basis, gauss_legendre
+from ot_action.basis import gauss_legendre
+from ot_action.paper.descent import quadrature
 
 Jet = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 PRECISION, LEVEL = SIGMA**-2, -np.log(2 * np.pi * SIGMA**2)
@@ -78,14 +78,10 @@ def collocation(jet: Jet, x: np.ndarray, y: np.ndarray) -> float:
     return float(q @ (np.linalg.norm(v, axis=1) * np.exp(-jet(w)[0] / 2))) ** 2 / 2
 
 
-@cache
-def _tabulated_basis(order: int, n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    return chebyshev_basis(order, gauss_legendre(n_nodes)[0])
-
-
 def quasi_newton(jet: Jet, x: np.ndarray, y: np.ndarray) -> float:
     """L-BFGS on Chebyshev coefficients of order 32, scaled so that the kinetic part is whitened."""
-    (t, q), (phi, dphi) = gauss_legendre(80), _tabulated_basis(32, 80)
+    (t, q), rule = gauss_legendre(80), quadrature(32, 80)
+    phi, dphi = rule.place[:, 2:], rule.pace[:, 2:]
     whiten = np.linalg.inv(np.linalg.cholesky(dphi.T @ (q[:, None] * dphi))).T
     phi, dphi, line = phi @ whiten, dphi @ whiten, x + t[:, None] * (y - x)
 

@@ -174,6 +174,7 @@ class Nearest:
             # Neighbours far closer than the middle is may have been ranked by rounding.
             unsure = ~(distances.max(axis=1) ** 2 > self.resolved * (local**2).sum(axis=1))
         order = np.argsort(distances, axis=1, kind="stable")
-        distances, rows = np.sort(distances, axis=1), np.take_along_axis(rows, order, axis=1)
+        distances = np.take_along_axis(distances, order, axis=1)
+        rows = np.take_along_axis(rows, order, axis=1)
         distances[unsure], rows[unsure] = self._by_tree(places[unsure], count)
         return distances, rows

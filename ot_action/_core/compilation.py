@@ -56,9 +56,14 @@ NUMBA_CONFIG: Any = numba.config  # its names are made at run time
 
 DIGEST_LENGTH = 16  # hexadecimal digits: no clash by chance, in a name short enough for Windows
 
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
+
+
 # Of the whole package, as a function takes constants and callees from other files. It is read at
 # import, so a later edit cannot lend its name to the code that is running.
-SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(PACKAGE.rglob("[!.]*.py")))))
+SOURCE = digest(b"".join(map(Path.read_bytes, sorted(PACKAGE.rglob("[!.]*.py")))))
 
 
 def compiled(function: Function) -> Function:
@@ -165,13 +170,9 @@ def cache_folders() -> list[Path]:
     return [PACKAGE / "__pycache__", *([users / own] if users.is_absolute() else [])]
 
 
-def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
-
-
 def _prefix() -> str:
     """Of the entries for the code that is running."""
-    return f"{ot_action.__version__}-{SOURCE.hexdigest()[:DIGEST_LENGTH]}-"
+    return f"{ot_action.__version__}-{SOURCE}-"
 
 
 def is_empty_and_writable() -> bool:
@@ -211,9 +212,7 @@ class CodeCache(caching.NullCache):
         for folder in cache_folders():
             with suppress(OSError):
                 _write(folder / name, digest(data).encode() + data)
-                for entry in folder.glob("*.nbc"):
-                    if not entry.name.startswith(_prefix()):
-                        entry.unlink(missing_ok=True)
+                _prune(folder)
                 return
 
     def _entry(self, signature: Any, codegen: Any) -> str:
@@ -231,6 +230,14 @@ def _write(entry: Path, data: bytes) -> None:
         draft.replace(entry)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _prune(folder: Path) -> None:
+    """Delete the entries of other releases and sources."""
+    for entry in folder.glob("*.nbc"):
+        if not entry.name.startswith(_prefix()):
+            with suppress(OSError):
+                entry.unlink()
 
 
 event.register("numba:compile", WhileCompiling())
