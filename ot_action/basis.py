@@ -71,7 +71,8 @@ class Lobatto(NamedTuple):
 def lobatto(degree: int) -> Lobatto:
     """The straight line plus the paper's basis up to `degree`, in nodal form."""
     top = legendre.Legendre.basis(degree)
-    z = np.concatenate([[-1.0], top.deriv().roots(), [1.0]])
+    inner = top.deriv().roots().real  # all are real, but NumPy 2.5 gives them a complex type
+    z = np.concatenate([[-1.0], inner, [1.0]])
     z = (z - z[::-1]) / 2
     to_chebyshev = np.linalg.inv(chebyshev.chebvander(z, degree))
     derivative = chebyshev.chebvander(z, degree - 1) @ chebyshev.chebder(to_chebyshev, scl=2)

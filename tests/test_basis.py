@@ -22,6 +22,12 @@ def test_quadrature_rules_have_their_degree():
         assert q @ t ** (degree + 1) != pytest.approx(1 / (degree + 2), rel=1e-9)
 
 
+def test_lobatto_nodes_are_the_known_real_numbers():
+    nodes = lobatto(4).nodes
+    assert nodes.dtype == float
+    assert_allclose(2 * nodes - 1, [-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1], atol=1e-14)
+
+
 def test_nodal_form_differentiates_the_papers_basis():
     rule = lobatto(8)
     phi, dphi = chebyshev_basis(8, rule.nodes)
