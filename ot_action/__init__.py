@@ -21,7 +21,7 @@ from ot_action.paper.penalized import PenalizedTransport, penalized_transport
 from ot_action.transports.exact import transport
 from ot_action.transports.result import Transport
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Barycenter",

@@ -1,6 +1,5 @@
 """`tol`, `n_jobs` and `max_iter` mean the same in every function, and reach every solve."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -72,20 +71,14 @@ def test_a_method_keeps_its_own_default_tolerance(method, tol, solves):
 
 
 @pytest.mark.parametrize(
-    ("call", "alias"),
+    "call",
     [
-        (partial(ota.barycenter, RING, CLOUDS, initial=X), "max_iterations"),
-        (partial(gradient_descent, LINE, [0], [1]), "max_steps"),
-        (partial(single_shooting, LINE, [0], [2]), "max_shots"),
+        partial(ota.barycenter, RING, CLOUDS, initial=X),
+        partial(gradient_descent, LINE, [0], [1]),
+        partial(single_shooting, LINE, [0], [2]),
     ],
 )
-def test_the_iteration_limit_goes_by_either_name(call, alias):
-    costs = []
-    for name in ("max_iter", alias):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            costs.append(call(**{name: 1}).cost)
-        (warning,) = caught  # so no deprecation either
-        assert f" {name}=1" in str(warning.message)
-    assert costs[0] == costs[1]
-    with pytest.raises(TypeError, match=f"{alias} is another name for max_iter"):
-        call(max_iter=100, **{alias: 100})
+def test_the_iteration_limit_is_named_when_it_is_reached(call):
+    with pytest.warns(ota.ConvergenceWarning, match=" max_iter=1") as caught:
+        assert not call(max_iter=1).converged
+    assert len(caught) == 1

@@ -223,19 +223,6 @@ def check_choice(value: object, name: str, choices: Any) -> None:
         raise ValueError(f"{name} is {value!r}; pass {' or '.join(map(repr, allowed))}.")
 
 
-class Default(int):
-    """A default value, which can be told from the same number passed on purpose."""
-
-
-def iteration_limit(max_iter: Any, alias: str, aliased: Any) -> tuple[int, str]:
-    """The limit, passed as `max_iter` or under its `alias`, and the name that the caller used."""
-    if isinstance(aliased, Default):
-        return as_count(max_iter, "max_iter"), "max_iter"
-    if not isinstance(max_iter, Default):
-        raise TypeError(f"{alias} is another name for max_iter; pass only one of them.")
-    return as_count(aliased, alias), alias
-
-
 def check_memory(needed: float, max_memory: float, what: str) -> None:
     limit = max_memory if max_memory == np.inf else as_number(max_memory, "max_memory")
     if needed > limit:

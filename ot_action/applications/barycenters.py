@@ -11,14 +11,13 @@ from ot_action._core.arrays import Array, Indices, Mask, fair_order, inner, norm
 from ot_action._core.progress import warn
 from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import as_masses, listed
-from ot_action._inputs.values import Default, as_tolerance, iteration_limit
+from ot_action._inputs.values import as_count, as_tolerance
 from ot_action.geodesics.pairs import as_endpoints
 from ot_action.geodesics.solver import Solver
 from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian, check_lagrangian
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 from ot_action.transports.exact import Quiet
 
-MAX_ITER = Default(100)
 # A large transport cannot vouch for less, and with more the gradients would be too poor to follow.
 TIGHTEST_SOLVE, LOOSEST_SOLVE = 1e-9, 1e-3
 SAME_PLACE = 1e-4  # relative gap in cost under which two orders tie
@@ -80,9 +79,8 @@ def barycenter(
     *,
     initial: ArrayLike | None = None,
     tol: float = 1e-6,
-    max_iter: int = MAX_ITER,
+    max_iter: int = 100,
     n_jobs: int | None = -1,
-    max_iterations: int = MAX_ITER,
 ) -> Barycenter:
     r"""The cloud :math:`Z` that minimises :math:`\sum_k \beta_k\, C(Z, X_k)`.
 
@@ -106,8 +104,6 @@ def barycenter(
         The most iterations to take.
     n_jobs : int or None
         As in `geodesic`.
-    max_iterations : int
-        Another name for `max_iter`.
 
     Returns
     -------
@@ -134,7 +130,7 @@ def barycenter(
     given = [cloud.values for cloud in as_endpoints(L, tables)]
     points = None if initial is None else given.pop()
     shares, _ = as_masses(weights, "weights", len(given))
-    max_iter, limit_name = iteration_limit(max_iter, "max_iterations", max_iterations)
+    max_iter = as_count(max_iter, "max_iter")
     tol = as_tolerance(tol)
     # Trouble on the way matters only if it lasts to the end.
     quiet = Quiet(L, min(max(tol, TIGHTEST_SOLVE), LOOSEST_SOLVE), n_jobs)
@@ -160,7 +156,7 @@ def barycenter(
         )
     if not settled:
         warn(
-            f"The barycenter's cost was still falling after {limit_name}={max_iter}; "
+            f"The barycenter's cost was still falling after max_iter={max_iter}; "
             "raise it, or pass the result's points as initial."
         )
     return Barycenter(points, ties.cost, np.array(history), settled and ties.converged)

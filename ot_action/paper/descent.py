@@ -16,14 +16,7 @@ from numpy.typing import ArrayLike
 from ot_action._core.arrays import Array, frozen
 from ot_action._core.progress import warn
 from ot_action._inputs.points import as_clouds
-from ot_action._inputs.values import (
-    Default,
-    as_count,
-    as_floats,
-    as_number,
-    as_times,
-    iteration_limit,
-)
+from ot_action._inputs.values import as_count, as_floats, as_number, as_times
 from ot_action.basis import chebyshev_basis, gauss_legendre
 from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
 
@@ -32,7 +25,6 @@ __all__ = ["Descent", "action_gradient", "discrete_action", "gradient_descent"]
 ORDER, NODES = 10, 50  # the paper's
 UNIT_CLOCK = frozen([1])
 
-_MAX_ITER = Default(100_000)
 _DIVERGED = 1e150  # a coordinate beyond this would overflow in the kinetic energy
 _NUDGE = 1e-6  # of the path's length, for differences of the gradient
 
@@ -170,8 +162,7 @@ def gradient_descent(
     step: float | None = None,
     initial: ArrayLike | None = None,
     tol: float = 1e-4,
-    max_iter: int = _MAX_ITER,
-    max_steps: int = _MAX_ITER,
+    max_iter: int = 100_000,
 ) -> Descent:
     r"""Wang and Tabak's gradient descent on one path with soft endpoints.
 
@@ -201,8 +192,6 @@ def gradient_descent(
         Stop when the gradient is this fraction of the momenta at the ends.
     max_iter : int
         The most steps to take.
-    max_steps : int
-        Another name for `max_iter`.
 
     Returns
     -------
@@ -225,7 +214,7 @@ def gradient_descent(
     order = as_count(order, "order", least=2)
     n_nodes = as_count(n_nodes, "n_nodes", least=order)  # or a velocity can vanish at every node
     penalty, tol = as_number(penalty, "penalty"), as_number(tol, "tol")
-    max_iter, limit_name = iteration_limit(max_iter, "max_steps", max_steps)
+    max_iter = as_count(max_iter, "max_iter")
     a = _as_coefficients(
         np.zeros((order - 1, L.dim)) if initial is None else initial, "initial", L.dim
     )
@@ -271,8 +260,8 @@ def gradient_descent(
         )
     elif not converged:
         warn(
-            f"gradient_descent took {limit_name}={max_iter} steps of size {step:.3g}, and its "
-            f"residual is {residuals[-1]:.2g}, over tol={tol:g}; raise {limit_name}, pass initial "
+            f"gradient_descent took max_iter={max_iter} steps of size {step:.3g}, and its "
+            f"residual is {residuals[-1]:.2g}, over tol={tol:g}; raise max_iter, pass initial "
             "coefficients nearer the answer, or use geodesic."
         )
     return Descent(cost, state[0], state[1], state[2:], step, np.array(residuals), converged)

@@ -10,13 +10,12 @@ from scipy.integrate import DOP853, DenseOutput, OdeSolution
 from ot_action._core.arrays import Array
 from ot_action._core.progress import warn
 from ot_action._inputs.points import as_points
-from ot_action._inputs.values import Default, as_number, as_times, iteration_limit
+from ot_action._inputs.values import as_count, as_number, as_times
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.paper.descent import one_pair
 
 __all__ = ["Shot", "single_shooting"]
 
-_MAX_ITER = Default(100)
 _RTOL = 1e-9  # of the integrator: far under the mismatch that the paper asks for
 _ATOL = 1e-12  # of the speed, for coordinates that pass through zero
 _NUDGE = 1e-6  # of the speed, well above the integrator's error
@@ -66,8 +65,7 @@ def single_shooting(
     *,
     initial: ArrayLike | None = None,
     tol: float = 1e-8,
-    max_iter: int = _MAX_ITER,
-    max_shots: int = _MAX_ITER,
+    max_iter: int = 100,
 ) -> Shot:
     r"""Wang and Tabak's single shooting: adjust the initial velocity until the path hits `y`.
 
@@ -89,8 +87,6 @@ def single_shooting(
         ``1.4e-4`` from `y`, in the units of the data.
     max_iter : int
         The most integrations to spend on the search.
-    max_shots : int
-        Another name for `max_iter`.
 
     Returns
     -------
@@ -117,7 +113,7 @@ def single_shooting(
         )
     start, target = one_pair(L, x, y)
     tol = as_number(tol, "tol")
-    max_iter, limit_name = iteration_limit(max_iter, "max_shots", max_shots)
+    max_iter = as_count(max_iter, "max_iter")
     guess = target - start if initial is None else initial
     velocities = as_points(guess, "initial", L.dim, L._columns).values
     if len(velocities) > 1:
@@ -137,7 +133,7 @@ def single_shooting(
         )
     mismatch = float(gap @ gap / 2)
     if mismatch > tol:
-        cause = f"used {limit_name}={max_iter}" if shots >= max_iter else "stalled"
+        cause = f"used max_iter={max_iter}" if shots >= max_iter else "stalled"
         warn(
             f"single_shooting {cause} at a mismatch of {mismatch:.2g}, over tol={tol:g}; pass an "
             "initial velocity nearer the answer, or use geodesic."
@@ -147,21 +143,21 @@ def single_shooting(
 
 
 def _aim(
-    miss: Callable[[Array], Array], v: Array, tol: float, max_shots: int
+    miss: Callable[[Array], Array], v: Array, tol: float, max_iter: int
 ) -> tuple[Array, Array, int]:
     """The best velocity found, by how much it misses, and the number of shots taken."""
     gap, shots = miss(v), 1
-    while not np.isfinite(gap).all() and shots < max_shots:
+    while not np.isfinite(gap).all() and shots < max_iter:
         v = v / 2
         gap, shots = miss(v), shots + 1
     # In flat space a change of velocity moves the landing point by just as much.
     model, fresh = np.eye(len(v)), False
-    while gap @ gap / 2 > tol and shots < max_shots:
+    while gap @ gap / 2 > tol and shots < max_iter:
         change = -np.linalg.lstsq(model, gap)[0]
         # A nearly singular model would ask for a shot too fast to integrate.
         reach = np.linalg.norm([v, gap], axis=1).max()
         change *= np.minimum(1, reach / np.linalg.norm(change))
-        for _ in range(min(_HALVINGS if fresh else _STALE_HALVINGS, max_shots - shots)):
+        for _ in range(min(_HALVINGS if fresh else _STALE_HALVINGS, max_iter - shots)):
             trial, shots = miss(v + change), shots + 1
             if trial @ trial < gap @ gap:
                 model += np.outer(trial - gap - model @ change, change) / (change @ change)
@@ -171,8 +167,8 @@ def _aim(
         else:
             if fresh:
                 break
-            if shots + len(v) >= max_shots:
-                return v, gap, max_shots
+            if shots + len(v) >= max_iter:
+                return v, gap, max_iter
             # The model has gone stale: rebuild it from one nearby shot along each axis.
             nudge = _NUDGE * (np.linalg.norm(v) or np.linalg.norm(gap))
             model = np.column_stack([miss(v + e) - gap for e in nudge * np.eye(len(v))]) / nudge

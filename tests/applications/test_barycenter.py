@@ -150,7 +150,7 @@ def test_a_current_puts_it_upstream():
 def test_quartic_cost_in_any_units(unit):
     # z^4 + 8 (3 - z)^4 is least at z = 2.
     L = ota.Lagrangian(lambda v, w: v[..., 0] ** 4, 1)
-    result = ota.barycenter(L, [[0], [3 * unit]], [1, 8], initial=[-unit], max_iterations=5)
+    result = ota.barycenter(L, [[0], [3 * unit]], [1, 8], initial=[-unit], max_iter=5)
     assert result.points.item() / unit == pytest.approx(2, abs=3e-3)
 
 
@@ -174,8 +174,8 @@ def test_default_size_is_that_of_the_largest_cloud():
 
 def test_warns_when_it_runs_out_of_iterations():
     clouds = blobs((6, 6, 6))
-    with pytest.warns(ota.ConvergenceWarning, match="max_iterations=1") as caught:
-        result = ota.barycenter(flat(), clouds, initial=clouds[0], max_iterations=1)
+    with pytest.warns(ota.ConvergenceWarning, match="max_iter=1") as caught:
+        result = ota.barycenter(flat(), clouds, initial=clouds[0], max_iter=1)
     assert not result.converged
     assert len(result.history) == 2
     assert caught[0].filename == __file__
@@ -236,8 +236,8 @@ def test_pickles_and_prints():
         ({"initial": []}, ValueError, "initial is empty"),
         ({"tol": 0}, ValueError, "tol is 0"),
         ({"tol": 2}, ValueError, "tol is 2"),
-        ({"max_iterations": 0}, ValueError, "max_iterations is 0"),
-        ({"max_iterations": 2.5}, TypeError, "max_iterations must be an integer"),
+        ({"max_iter": 0}, ValueError, "max_iter is 0"),
+        ({"max_iter": 2.5}, TypeError, "max_iter must be an integer"),
         ({"n_jobs": 0}, ValueError, "n_jobs"),
     ],
 )

@@ -87,8 +87,8 @@ def test_named_coordinates_are_aligned():
 
 
 def test_running_out_of_steps_warns():
-    with pytest.warns(ota.ConvergenceWarning, match="max_steps=5"):
-        result = gradient_descent(GAUSSIAN, X, Y, max_steps=5)
+    with pytest.warns(ota.ConvergenceWarning, match="max_iter=5"):
+        result = gradient_descent(GAUSSIAN, X, Y, max_iter=5)
     assert not result.converged
     assert len(result.residuals) == 6
     assert result.cost < discrete_action(GAUSSIAN, X, Y, np.zeros((9, 2)))
@@ -115,7 +115,7 @@ def test_a_step_over_the_stability_limit_warns():
         ({"penalty": 0}, ValueError, "penalty is 0"),
         ({"step": -1}, ValueError, "step is -1"),
         ({"tol": 0}, ValueError, "tol is 0"),
-        ({"max_steps": 0}, ValueError, "max_steps is 0"),
+        ({"max_iter": 0}, ValueError, "max_iter is 0"),
         ({"initial": np.zeros((3, 2))}, ValueError, "initial has 3 rows"),
         ({"initial": np.zeros(9)}, ValueError, "initial has shape"),
         ({"initial": np.full((9, 2), 50)}, ValueError, "starting path"),

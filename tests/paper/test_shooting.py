@@ -45,7 +45,7 @@ def test_a_floor_counts_as_density():
 
 @pytest.mark.parametrize("y", [X, Y])
 def test_the_first_shot_hits_in_flat_space(y):
-    shot = single_shooting(ota.DensityLagrangian(GAUSSIAN.density, alpha=0), X, y, max_shots=1)
+    shot = single_shooting(ota.DensityLagrangian(GAUSSIAN.density, alpha=0), X, y, max_iter=1)
     assert shot.cost == pytest.approx(((y - X) ** 2).sum() / 2)
     assert shot.path(T) == pytest.approx(X + np.outer(T, y - X))
 
@@ -58,8 +58,8 @@ def test_a_start_at_rest_still_finds_the_target():
 
 def test_a_miss_on_the_ring_warns():
     ring = ota.DensityLagrangian(ota.Ring(0.1))
-    with pytest.warns(ota.ConvergenceWarning, match="max_shots=10"):
-        shot = single_shooting(ring, [1, 0], [np.cos(2.4), np.sin(2.4)], max_shots=10)
+    with pytest.warns(ota.ConvergenceWarning, match="max_iter=10"):
+        shot = single_shooting(ring, [1, 0], [np.cos(2.4), np.sin(2.4)], max_iter=10)
     assert not shot.converged
     assert shot.mismatch > 1e-3
 
@@ -73,7 +73,7 @@ def test_a_tolerance_below_rounding_stalls(monkeypatch):
 
     monkeypatch.setattr(shooting, "_integrate", rounded)
     with pytest.warns(ota.ConvergenceWarning, match="stalled"):
-        shot = single_shooting(GAUSSIAN, [0, 0.3], [1 / 3, 0], tol=1e-300, max_shots=500)
+        shot = single_shooting(GAUSSIAN, [0, 0.3], [1 / 3, 0], tol=1e-300, max_iter=500)
     assert not shot.converged
     assert shot.mismatch == pytest.approx((1e-9 / 3) ** 2 / 2, rel=1e-3, abs=0)
 
@@ -86,9 +86,9 @@ def test_a_tolerance_below_rounding_stalls(monkeypatch):
         ({"y": [X, Y]}, ValueError, "y has 2 points"),
         ({"initial": [1, 2, 3]}, ValueError, "initial has points of dimension 3"),
         ({"initial": [X, Y]}, ValueError, "initial has 2 rows"),
-        ({"initial": [1e200, 0], "max_shots": 2}, ValueError, "slower initial"),
+        ({"initial": [1e200, 0], "max_iter": 2}, ValueError, "slower initial"),
         ({"tol": -1}, ValueError, "tol is -1"),
-        ({"max_shots": 1.5}, TypeError, "max_shots must be an integer"),
+        ({"max_iter": 1.5}, TypeError, "max_iter must be an integer"),
     ],
 )
 def test_bad_input_is_refused_by_name(change, error, message):
