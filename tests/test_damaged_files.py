@@ -5,6 +5,7 @@ import json
 import struct
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -99,6 +100,79 @@ def zipped(members):
 def npy(array):
     np.save(stream := io.BytesIO(), array)
     return stream.getvalue()
+
+
+def add_zeros(file, name, declared, actual, compression=zipfile.ZIP_DEFLATED):
+    """Put in a member that declares so many bytes of zeros, and has so many."""
+    members = members_of(file.read_bytes())
+    members.pop(name, None)
+    file.write_bytes(zipped(members))
+    with zipfile.ZipFile(file, "a", compression) as archive, archive.open(name, "w") as member:
+        header = {"descr": "|u1", "fortran_order": False, "shape": (declared,)}
+        np.lib.format.write_array_header_1_0(member, header)
+        member.write(bytes(actual))
+
+
+LARGE = 40_000_000  # bytes
+
+
+@pytest.fixture
+def peak_bytes(file):
+    """A function that tells the most memory in use since it was last called."""
+    ota.load(file)  # so that what it imports is not counted
+
+    def peak():
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.reset_peak()
+        return most
+
+    tracemalloc.start()
+    yield peak
+    tracemalloc.stop()
+
+
+@pytest.mark.minimum
+@pytest.mark.parametrize("name", ["junk.npy", "plan.junk.npy", "no.such.record.npy", "notes.txt"])
+def test_a_member_that_is_no_part_of_the_format_is_not_unpacked(name, file, peak_bytes):
+    truth = answers(ota.load(file))
+    add_zeros(file, name, LARGE, LARGE)
+    peak_bytes()
+    loaded = ota.load(file)
+    assert peak_bytes() < LARGE / 10
+    assert np.array_equal(answers(loaded), truth)
+
+
+@pytest.mark.minimum
+@pytest.mark.parametrize("name", ["header.npy", "plan.mass.npy"])
+@pytest.mark.parametrize(
+    ("sizes", "limit", "message"),
+    [
+        ((LARGE, LARGE), LARGE / 2, "unpack to 0.04 GB, over the limit of 0.02 GB.*max_memory"),
+        ((LARGE, 8), np.inf, "damaged|not a file saved"),
+        ((8, LARGE), np.inf, "damaged|not a file saved"),
+        ((LARGE, LARGE, zipfile.ZIP_BZIP2), np.inf, "unknown compression"),
+    ],
+)
+def test_a_large_member_is_refused_unread(name, sizes, limit, message, file, peak_bytes):
+    add_zeros(file, name, *sizes)
+    peak_bytes()
+    with pytest.raises(ValueError, match=message):
+        ota.load(file, max_memory=limit)
+    assert peak_bytes() < LARGE / 10
+
+
+@pytest.mark.parametrize(
+    ("listed", "message"), [(1000, "damaged"), (4_100_000_000, "limit of 4 GB")]
+)
+def test_a_false_size_in_the_directory_gets_round_no_limit(listed, message, file, peak_bytes):
+    add_zeros(file, "plan.mass.npy", LARGE, LARGE)
+    whole = bytearray(file.read_bytes())
+    struct.pack_into("<I", whole, whole.rindex(b"PK\x01\x02") + 24, listed)
+    file.write_bytes(whole)
+    peak_bytes()
+    with pytest.raises(ValueError, match=message):
+        ota.load(file)
+    assert peak_bytes() < LARGE / 10
 
 
 def accidents(whole, rng):

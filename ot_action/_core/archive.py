@@ -1,6 +1,5 @@
 """The saved file: named arrays and one JSON header, in an ``.npz`` that holds no pickle."""
 
-import io
 import json
 import math
 import os
@@ -18,8 +17,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT, VERSION = "ot_action", 3
-HEADER = "header.npy"
-DEFLATION = 1032  # the most by which a zip can shrink its contents
+COMPRESSIONS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}  # zipfile unpacks others without a bound
 KINDS = {float: "fiu", int: "iu", bool: "b", str: "U"}  # NumPy's codes for what may stand for each
 
 FileName = str | os.PathLike[str]
@@ -65,15 +63,26 @@ def _copy_permissions(old: Path, new: Path) -> None:
     shutil.copymode(old, new)
 
 
-def read_archive(path: FileName) -> tuple[str, Record]:
-    """The kind of result in the file, and its record."""
+@contextmanager
+def open_archive(path: FileName, max_memory: float) -> Iterator[tuple[str, Record]]:
+    """The kind of result in the file, and its record, whose arrays are read as they are asked for.
+
+    So a member that is no part of the format is never unpacked.
+    """
     name = repr(os.fspath(path))
     with Path(path).expanduser().open("rb") as file:
         if not b"PK".startswith(file.read(2)):  # how a zip file begins
             raise ValueError(f"{name} is not a file saved by ot_action: it is not an .npz.")
         with blaming(path):
-            archive = _open_zip(file)
-            header = _header(archive.read(HEADER)) if HEADER in archive.namelist() else None
+            archive = zipfile.ZipFile(file)
+        unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > max_memory:
+            raise ValueError(
+                f"{name} would unpack to {unpacked / 1e9:.3g} GB, over the limit of "
+                f"{max_memory / 1e9:.3g} GB; if you trust it, raise max_memory (in bytes)."
+            )
+        with blaming(path):
+            header = _header(archive)
         if header is None:
             raise ValueError(f"{name} is not a file saved by ot_action: it has no such header.")
         with blaming(path):
@@ -84,11 +93,49 @@ def read_archive(path: FileName) -> tuple[str, Record]:
                 f"which reads up to version {VERSION}; upgrade the package."
             )
         with blaming(path):
-            record = header["record"] | {"version": version}
-            for member in set(archive.namelist()) - {HEADER}:
-                # Only a member that is read to its end has its checksum verified.
-                _place(record, member.removesuffix(".npy"), _array(archive.read(member)))
-            return header["kind"], record
+            kind = header["kind"]
+            record = _LazyRecord(archive, header["record"] | {"version": version})
+        yield kind, record
+
+
+class _LazyRecord(Record):
+    """A record from the header. An entry that it lacks is an array, under its dotted place."""
+
+    def __init__(self, archive: zipfile.ZipFile, entries: Record, prefix: str = "") -> None:
+        self._archive = archive
+        self._prefix = prefix
+        for key, value in entries.items():
+            is_record = isinstance(value, dict)
+            self[key] = _LazyRecord(archive, value, f"{prefix}{key}.") if is_record else value
+
+    def __missing__(self, key: str) -> Any:
+        return _read_array(self._archive, self._prefix + key)
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+    try:
+        member = archive.getinfo(f"{name}.npy")
+    except KeyError:
+        raise KeyError(name) from None
+    if member.compress_type not in COMPRESSIONS:
+        raise NotImplementedError(f"its {name!r} has an unknown compression")
+    with archive.open(member) as stream:
+        # NumPy allocates the size that an array declares. It also stops reading there, but only a
+        # member that is read to its end has its checksum verified.
+        npy.read_magic(stream)
+        shape, _, dtype = npy.read_array_header_1_0(stream)
+        if stream.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
+            raise ValueError(f"its {name!r} does not have the size that it declares")
+        stream.seek(0)
+        return npy.read_array(stream, allow_pickle=False)
+
+
+def _header(archive: zipfile.ZipFile) -> Record | None:
+    try:
+        header = json.loads(str(_read_array(archive, "header")))
+    except (KeyError, ValueError):  # another program's file, whose array may be a pickle
+        return None
+    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
 
 @contextmanager
@@ -125,7 +172,7 @@ def stored(
         raise ValueError(
             f"its {key!r}, of shape {array.shape} and type {array.dtype}, does not fit"
         )
-    array = array.astype(np.int64 if kind is int else kind, order="C")
+    array = array.astype(np.int64 if kind is int else kind, order="C", copy=False)
     if kind in (int, float) and bounded and (wrong := ~((array >= low) & (array <= high))).any():
         raise ValueError(f"its {key!r} holds the impossible value {array[wrong].flat[0]}")
     return array if shape else array.item()
@@ -145,39 +192,6 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
-def _open_zip(file: io.BufferedReader) -> zipfile.ZipFile:
-    """No member can then take more memory than its share of the file unpacks to."""
-    archive = zipfile.ZipFile(file)
-    members = archive.infolist()
-    packed = sum(member.compress_size for member in members)
-    unpacked = sum(member.file_size for member in members)
-    if max(packed, unpacked / DEFLATION) > os.fstat(file.fileno()).st_size:
-        raise ValueError("it declares more bytes than it has")
-    if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
-        raise ValueError("it names an unknown compression")
-    return archive
-
-
-def _array(data: bytes) -> Any:
-    """NumPy's own reader would allocate whatever size is declared."""
-    stream = io.BytesIO(data)
-    is_first = npy.read_magic(stream) == (1, 0)
-    read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-    shape, is_fortran, dtype = read_header(stream)
-    entries = np.frombuffer(data, dtype, offset=stream.tell())  # which refuses objects
-    if entries.size != math.prod(shape):
-        raise ValueError(f"an array of {entries.size} entries declares the shape {shape}")
-    return entries.reshape(shape, order="F" if is_fortran else "C")
-
-
-def _header(data: bytes) -> Record | None:
-    try:
-        header = json.loads(str(_array(data)))
-    except ValueError:  # another program's array, which may be a pickle
-        return None
-    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
-
-
 def _set_aside(record: Record, arrays: Record, prefix: str = "") -> Record:
     """What JSON can hold of a record. Arrays, infinities and NaN go into `arrays` instead."""
     rest = {}
@@ -189,13 +203,6 @@ def _set_aside(record: Record, arrays: Record, prefix: str = "") -> Record:
             is_record = isinstance(value, dict)
             rest[key] = _set_aside(value, arrays, f"{prefix}{key}.") if is_record else value
     return rest
-
-
-def _place(record: Record, name: str, array: Any) -> None:
-    *folders, key = name.split(".")
-    for folder in folders:
-        record = record[folder]
-    record[key] = array
 
 
 def _plain(value: Any) -> Any:

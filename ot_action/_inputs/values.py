@@ -223,8 +223,12 @@ def check_choice(value: object, name: str, choices: Any) -> None:
         raise ValueError(f"{name} is {value!r}; pass {' or '.join(map(repr, allowed))}.")
 
 
+def as_memory_limit(max_memory: Any) -> float:
+    return np.inf if max_memory == np.inf else as_number(max_memory, "max_memory")
+
+
 def check_memory(needed: float, max_memory: float, what: str) -> None:
-    limit = max_memory if max_memory == np.inf else as_number(max_memory, "max_memory")
+    limit = as_memory_limit(max_memory)
     if needed > limit:
         raise ValueError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, over the limit of "

@@ -5,11 +5,11 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy.sparse import csr_array
 
-from ot_action._core.archive import FileName, Record, blaming, read_archive, stored, stored_columns
+from ot_action._core.archive import FileName, Record, blaming, open_archive, stored, stored_columns
 from ot_action._core.arrays import TINY, Array, Indices, lattice, sorted_order, totals
 from ot_action._inputs.points import Points, as_masses
 from ot_action._inputs.times import Timeline
-from ot_action._inputs.values import as_tolerance, check_choice
+from ot_action._inputs.values import MAX_MEMORY, as_memory_limit, as_tolerance, check_choice
 from ot_action.courses._observations import Observations
 from ot_action.courses.fitting import quick_pairing
 from ot_action.courses.result import CoursePairing, TimeCourse
@@ -34,7 +34,9 @@ JOINED = 1e-6  # of the coordinates: how far rounding may leave a path from its 
 SHIFTED = 1e-12  # relative: format 1 stores an interval's points less an origin
 
 
-def load(path: FileName, L: BaseLagrangian | None = None) -> Transport | TimeCourse:
+def load(
+    path: FileName, L: BaseLagrangian | None = None, *, max_memory: float = MAX_MEMORY
+) -> Transport | TimeCourse:
     """Open what `Transport.save` or `TimeCourse.save` wrote, in this or an earlier version.
 
     Nothing is solved again, and nothing in the file is run as code.
@@ -45,6 +47,8 @@ def load(path: FileName, L: BaseLagrangian | None = None) -> Transport | TimeCou
     L : DensityLagrangian, MetricLagrangian or Lagrangian, optional
         The package's own densities are in the file, but a function of yours is not. Only
         `Transport.map` and `TimeCourse.validate` need it. Another geometry is refused.
+    max_memory : float
+        Refuse a file that would unpack to more bytes than this.
 
     Returns
     -------
@@ -53,7 +57,8 @@ def load(path: FileName, L: BaseLagrangian | None = None) -> Transport | TimeCou
     Raises
     ------
     ValueError
-        If the file is truncated or damaged, is another program's, or is of a newer format.
+        If the file is truncated or damaged, is another program's, is of a newer format, or is
+        over `max_memory`.
 
     Examples
     --------
@@ -64,14 +69,14 @@ def load(path: FileName, L: BaseLagrangian | None = None) -> Transport | TimeCou
     ...     ota.load(f"{folder}/turn.npz").interpolate(0.5)[0].round(2)
     array([[0.69, 0.69]])
     """
-    kind, record = read_archive(path)
-    with blaming(path):
-        own, witness = _restore_lagrangian(record["L"])
-    if L is not None:
-        _check_same(L, witness)
-    with blaming(path):
-        restore = {"Transport": _restore_transport, "TimeCourse": _restore_course}[kind]
-        return restore(record, own if L is None else L)  # type: ignore[return-value]
+    with open_archive(path, as_memory_limit(max_memory)) as (kind, record):
+        with blaming(path):
+            own, witness = _restore_lagrangian(record["L"])
+        if L is not None:
+            _check_same(L, witness)
+        with blaming(path):
+            restore = {"Transport": _restore_transport, "TimeCourse": _restore_course}[kind]
+            return restore(record, own if L is None else L)  # type: ignore[return-value]
 
 
 class Absent(BaseLagrangian):
@@ -191,7 +196,7 @@ def _restore_lagrangian(record: Record) -> tuple[BaseLagrangian, Record]:
     shape = 2 * WITNESSES, len(origin)
     witness = {name: stored(record["witness"], name, float, shape) for name in "vw"}
     witness["value"] = stored(record["witness"], "value", float, shape[:1], bounded=False)
-    if record.keys() == {"origin", "witness"}:
+    if record.keys() == {"witness"}:  # the origin is an array, and so is not listed
         return Absent({"origin": origin, "witness": witness}), witness
     density = _restore_density(record["density"], len(origin))
     density._columns = stored_columns(record["density"], len(origin))
