@@ -231,16 +231,17 @@ def _write_moments(
     count: int, z: Array, weight: Array, total: float, x_powers: Array, y_powers: Array, cell: Array
 ) -> None:
     """Write in `cell` the moments of `z` over factorials. The powers (TERMS, BATCH) are scratch."""
+    terms = cell.shape[1]  # a run-time count, or the compiler would unroll each loop over it
     for start in range(0, count, BATCH):
         n, xs, ys = min(BATCH, count - start), z[0, start:], z[1, start:]
         for j in range(n):
             x_powers[0, j], y_powers[0, j] = weight[start + j] / total, 1.0
-        for a in range(1, TERMS):
+        for a in range(1, terms):
             for j in range(n):
                 x_powers[a, j] = x_powers[a - 1, j] * xs[j] / a
                 y_powers[a, j] = y_powers[a - 1, j] * ys[j] / a
-        for a in range(0, TERMS, 2):  # two rows to a pass, as memory sets the pace
-            for b in range(cell.shape[1]):  # a run-time count, or all would be unrolled
+        for a in range(0, terms, 2):  # two rows to a pass, as memory sets the pace
+            for b in range(terms):
                 even = odd = 0.0
                 for j in range(n):
                     even += x_powers[a, j] * y_powers[b, j]

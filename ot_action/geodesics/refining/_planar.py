@@ -62,11 +62,21 @@ class PlanarSystem(BandedSystem):
         return normals, matrices
 
     def _bands(self, in_trial: Indices) -> Bands:
-        count = self.integrand.shape[1]
-        size = len(in_trial) * (count - 1)
-        bands = Bands(np.empty((size, 1, 2)), np.empty((size, count)), *np.empty((2, size)))
-        _copy_bands(*self._build(in_trial), bands)
-        return bands
+        """The same systems, in the form in which they can be damped."""
+        block, lane = np.divmod(np.arange(len(in_trial)), LANES)
+        normals, matrices = (array[block, ..., lane] for array in self._build(in_trial))
+        left = normals.shape[2] - 1  # the joint that belongs to the piece before
+        row, column = np.tril_indices(left)
+        node = np.arange(left)
+        hessian = np.zeros((len(in_trial), left, left + 1))
+        hessian[:, row, left - row + column] = matrices[:, row, column]
+        hessian[:, node, left - node - 1] = matrices[:, left, :left]
+        hessian[:-1, -1, left] += matrices[1:, left, left]
+        vectors = matrices[:, -2:, :left]  # the gradient and the mass
+        vectors[:-1, :, -1] += matrices[1:, -2:, left]
+        frames = np.ascontiguousarray(normals[:, :, :left].swapaxes(1, 2)).reshape(-1, 1, 2)
+        gradient, mass = (vectors[:, k].flatten() for k in range(2))
+        return Bands(frames, hessian.reshape(-1, left + 1), gradient, mass)
 
 
 @cache
@@ -233,23 +243,3 @@ def _solve_inner(
                     move[own] = -force * matrices[block, own, own, b]
                 step[e, node, 0] = move[own] * normals[block, 0, own, b]
                 step[e, node, 1] = move[own] * normals[block, 1, own, b]
-
-
-@compiled
-def _copy_bands(normals: Array, matrices: Array, bands: Bands) -> None:
-    """Write the same systems as `bands`, in which form they can be damped."""
-    frames, hessian, gradient, mass = bands
-    left = hessian.shape[1] - 1
-    for p in range(len(mass) // left):
-        block, b, top = p // LANES, p % LANES, p * left
-        for j in range(left):
-            frames[top + j, 0, 0] = normals[block, 0, j, b]
-            frames[top + j, 0, 1] = normals[block, 1, j, b]
-            gradient[top + j], mass[top + j] = matrices[block, -2, j, b], matrices[block, -1, j, b]
-            hessian[top + j, left - j - 1] = matrices[block, left, j, b]
-            for i in range(j + 1):
-                hessian[top + j, left - j + i] = matrices[block, j, i, b]
-        if p:  # the left joint belongs to the piece before
-            hessian[top - 1, left] += matrices[block, left, left, b]
-            gradient[top - 1] += matrices[block, -2, left, b]
-            mass[top - 1] += matrices[block, -1, left, b]
