@@ -21,14 +21,20 @@ OLDEST = import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project
 # A third, for CellRank, whose many dependencies nothing else needs.
 CELLRANK = _build/cellrank
 
+# A fourth, with no pins. Name the newest Python that you have: make test-newest PYTHON=python3.14
+NEWEST = _build/newest
+
+# A fifth, with the wheel and no more than the notebooks tell their reader to install.
+READER = _build/reader
+
 # The tested versions may have no wheels for a newer Python, which then gets the latest releases.
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 14)))')
 
-.PHONY: book test check test-minimum test-minimum-quick test-cellrank lab refresh page screenshots lint pytest nbval test-browser test-downloads picture bench setup constraints clean
+.PHONY: book test check test-minimum test-minimum-quick test-newest test-cellrank lab refresh page screenshots lint pytest nbval test-browser test-downloads picture bench setup reader constraints clean
 
 # Where processes share the cores, idle threads must not spin.
-check pytest nbval test-minimum test-minimum-quick: export OPENBLAS_NUM_THREADS = 1
-check pytest nbval test-minimum test-minimum-quick: export OMP_WAIT_POLICY = passive
+check pytest nbval test-minimum test-minimum-quick test-newest: export OPENBLAS_NUM_THREADS = 1
+check pytest nbval test-minimum test-minimum-quick test-newest: export OMP_WAIT_POLICY = passive
 
 # A failed build is forgotten, or the next one would skip the page and its warning.
 book: $(VENV)/.book-installed
@@ -46,6 +52,16 @@ test-minimum: $(MINIMUM)/.installed
 
 test-minimum-quick: $(MINIMUM)/.installed
 	$(MINIMUM)/bin/pytest -q -m minimum $(PACKAGE_TESTS) $(ARGS)
+
+# It starts afresh, to meet today's releases. The example runs before any extra is installed.
+test-newest:
+	rm -rf build
+	$(PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet .
+	$(NEWEST)/bin/python -m booktools.readme > $(NEWEST)/example.py
+	$(NEWEST)/bin/python -I -W error $(NEWEST)/example.py
+	$(NEWEST)/bin/python -m pip install --quiet --editable '.[pytest]'
+	$(NEWEST)/bin/pytest -q -W error -m minimum $(PACKAGE_TESTS) $(ARGS)
 
 test-cellrank: $(CELLRANK)/.installed
 	$(CELLRANK)/bin/pytest -q -m cellrank tests/optional $(ARGS)
@@ -71,13 +87,13 @@ lint: setup
 pytest: setup
 	$(BIN)/pytest -q $(PARALLEL) $(ARGS)
 
-nbval: setup
+nbval: reader
 	$(BIN)/python -m booktools.reader $(if $(NB),book/$(STEM).md)
 
 test-browser: setup book
 	$(BIN)/pytest -m browser tests/browser $(ARGS)
 
-test-downloads: setup book
+test-downloads: reader book
 	$(BIN)/pytest -m downloads tests/book $(ARGS)
 
 picture: $(VENV)/.book-installed
@@ -88,12 +104,15 @@ bench: $(VENV)/.bench-installed
 
 setup: $(VENV)/.test-installed
 
+reader: setup $(READER)/.installed
+
 constraints: setup
 	echo '# Tested versions of the development environment. Written by `make constraints`.' > constraints.txt
 	$(BIN)/python -m pip list --format=freeze --exclude-editable --exclude ot_action --exclude pip >> constraints.txt
 
 clean:
 	rm -rf _build
+	find ot_action -name '*.nb[ci]' -delete
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed; name one with PYTHON=...")'
@@ -114,6 +133,18 @@ $(VENV)/.test-installed: pyproject.toml constraints.txt | $(BIN)/python
 $(MINIMUM)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(MINIMUM)
 	$(MINIMUM)/bin/python -m pip install --quiet $$($(PYTHON) -c '$(OLDEST)') --editable '.[pytest]'
+	@touch $@
+
+$(READER)/.created: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m venv --clear $(READER)
+	@touch $@
+
+# As for a release, the wheel is built from the source archive.
+$(READER)/.installed: $(READER)/.created $(shell find ot_action -name '*.py') | $(VENV)/.test-installed
+	rm -rf $(READER)/dist
+	$(BIN)/python -m build --quiet --no-isolation --outdir $(READER)/dist
+	$(READER)/bin/python -m pip install --quiet --force-reinstall --no-deps $(READER)/dist/*.whl
+	$(READER)/bin/python -m pip install --quiet $(PINS) "$$(ls $(READER)/dist/*.whl)[notebooks]" nbval pytest-xdist
 	@touch $@
 
 $(CELLRANK)/.installed: pyproject.toml

@@ -1,12 +1,12 @@
 """The wait for the import and for compilation, with an empty cache and then a full one."""
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+
+from booktools.readme import example
 
 SCRIPT = """
 import time
@@ -29,20 +29,15 @@ lap("then another dimension")
 
 
 def report() -> None:
-    readme = (Path(__file__).parent.parent / "README.md").read_text(encoding="utf-8")
-    example = re.findall(r"^```python\n(.*?)^```", readme, flags=re.DOTALL | re.MULTILINE)[0]
-    _run_twice("README example", example)
-    _run_twice("the same, compiled by one process", example, NUMBA_NUM_THREADS="1")
+    _run_twice("README example", example())
     _run_twice("step by step", SCRIPT)
 
 
-def _run_twice(title: str, code: str, **settings: str) -> None:
+def _run_twice(title: str, code: str) -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name in ("first run", "second run"):
             print(f"{title}, {name}", end=": ", flush=True)
-            environment, start = (
-                os.environ | settings | {"NUMBA_CACHE_DIR": cache},
-                time.perf_counter(),
-            )
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            start = time.perf_counter()
             subprocess.run([sys.executable, "-c", code], env=environment, check=True)
             print(f"whole process {time.perf_counter() - start:.1f} s")

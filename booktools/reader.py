@@ -1,10 +1,9 @@
 """Run chapters under nbval as a reader would: ``python -m booktools.reader [book/x.md ...]``.
 
-The kernel has the wheel, what its `notebooks` extra installs, and nothing of the checkout. So one
-run shows both that the stored outputs hold, and that the notebooks for download work by themselves.
+The Makefile gives the reader's Python the wheel, its `notebooks` extra and nbval, and nothing of
+the checkout. So one run shows both that the stored outputs hold, and that the notebooks work alone.
 """
 
-import json
 import os
 import shutil
 import subprocess
@@ -12,28 +11,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from booktools import EXTRA
-from booktools.installing import clean_install, copy_source, lend_machine_code, wheel_from_sdist
+from booktools import BUILD
 from booktools.notebooks import named_chapters
 
-KERNEL = "reader"
+PYTHON = BUILD / "reader" / "bin" / "python"
 # Variables that choose a locale, threads or a processor. No other reaches the kernel.
 KEPT = ("LANG", "LC_", "NPY_", "NUMBA_CPU_", "OMP_", "OPENBLAS_", "TMPDIR")
-
-
-def install(folder: Path) -> Path:
-    """The Python of a new environment in `folder`, with what the notebooks say to install."""
-    wheel_from_sdist(copy_source(folder / "source"), folder / "wheels")
-    shutil.rmtree(folder / "source")
-    (wheel,) = (folder / "wheels").glob("*.whl")
-    python = clean_install(folder / "env", wheel, EXTRA, beside=["ipykernel"])
-    lend_machine_code(folder / "env")
-    return python
-
-
-def kernel_command(python: Path) -> list[str]:
-    """How Jupyter starts a kernel in that Python."""
-    return [str(python), "-m", "ipykernel_launcher", "-f", "{connection_file}"]
 
 
 def environment(python: Path, home: Path) -> dict[str, str]:
@@ -44,27 +27,19 @@ def environment(python: Path, home: Path) -> dict[str, str]:
 
 def validate(sources: list[Path], python: Path, folder: Path) -> int:
     """The status of nbval on copies of the stored notebooks, or 1 if one writes beside itself."""
-    desk, home = folder / "desk", folder / "home"
+    desk = folder / "desk"
     desk.mkdir()
     for source in sources:
         shutil.copy(source.with_suffix(".ipynb"), desk)
     given = set(desk.iterdir())
 
-    spec = home / "jupyter" / "kernels" / KERNEL / "kernel.json"
-    spec.parent.mkdir(parents=True)
-    spec.write_text(json.dumps({"argv": kernel_command(python), "display_name": KERNEL}))
-    settings = {
-        "JUPYTER_PATH": str(home / "jupyter"),
-        "OT_ACTION_SLIDER": "text",
-        "TQDM_DISABLE": "1",
-    }
-    options = ["-q", "--nbval", f"--nbval-kernel-name={KERNEL}", "-p", "no:cacheprovider"]
+    options = ["-q", "--nbval", "--nbval-current-env", "-p", "no:cacheprovider"]
     if len(sources) > 1:
         options += ["--numprocesses=auto", "--dist=loadfile"]  # a notebook keeps to one kernel
     status = subprocess.call(
-        [sys.executable, "-m", "pytest", *options],
+        [python, "-m", "pytest", *options],
         cwd=desk,
-        env=environment(python, home) | settings,
+        env=environment(python, folder) | {"OT_ACTION_SLIDER": "text", "TQDM_DISABLE": "1"},
     )
 
     written = sorted(path.name for path in set(desk.iterdir()) - given)
@@ -73,12 +48,6 @@ def validate(sources: list[Path], python: Path, folder: Path) -> int:
     return status or int(bool(written))
 
 
-def main(names: list[str]) -> int:
-    """Check the named chapters, or all of them."""
-    sources = named_chapters(names)
-    with tempfile.TemporaryDirectory() as name:
-        return validate(sources, install(Path(name)), Path(name))
-
-
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    with tempfile.TemporaryDirectory() as name:
+        sys.exit(validate(named_chapters(sys.argv[1:]), PYTHON, Path(name)))

@@ -1,5 +1,7 @@
 """Optimal transport along curved data: the cost of a move is its least action."""
 
+__version__ = "0.4.0"
+
 from ot_action._core.progress import ConvergenceWarning, OutlierWarning
 from ot_action.applications.barycenters import Barycenter, barycenter
 from ot_action.applications.clustering import Clustering, cluster, distance_matrix
@@ -20,8 +22,6 @@ from ot_action.lagrangians.metric import MetricLagrangian
 from ot_action.paper.penalized import PenalizedTransport, penalized_transport
 from ot_action.transports.exact import transport
 from ot_action.transports.result import Transport
-
-__version__ = "0.4.0"
 
 __all__ = [
     "Barycenter",

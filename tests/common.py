@@ -1,6 +1,7 @@
 """Problems that several test files share."""
 
 import json
+import threading
 from functools import cache
 from pathlib import Path
 
@@ -52,6 +53,14 @@ def dask_cluster(folder, **sizes):
 
     web = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(host="127.0.0.1", local_directory=folder, scheduler_kwargs=web, **sizes)
+
+
+def outlasting(before):
+    """The threads begun since `before` that do not end. On a busy machine, ending takes a while."""
+    new = set(threading.enumerate()) - before
+    for thread in new:
+        thread.join(60)
+    return [thread for thread in new if thread.is_alive()]
 
 
 def always_screen(monkeypatch):

@@ -2,12 +2,12 @@
 
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import joblib
 import pytest
 
 import ot_action as ota
@@ -34,13 +34,6 @@ from ot_action._probe import scaled
 print(*map(scaled, {}), "compiled" if scaled.stats.cache_misses else "cached")
 """
 RING = "from ot_action.densities.ring import Ring\n"
-WITHIN = """
-import psutil
-from ot_action._core.workers import working
-from ot_action._probe import scaled
-with working(0, n_jobs={}):
-    scaled(1)
-"""
 
 
 class Installation:
@@ -55,7 +48,7 @@ class Installation:
         (self.package / "_callee.py").write_text(CALLEE)
         kept = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA", "TQDM", "XDG"))}
         # Bytecode is judged by size and time, which a quick edit may leave as they were.
-        own = {"HOME": str(self.home), "NUMBA_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": "1"}
+        own = {"HOME": str(self.home), "PYTHONDONTWRITEBYTECODE": "1"}
         self.environment = kept | own
 
     def start(self, code, stderr=subprocess.PIPE, **environment):
@@ -107,18 +100,16 @@ def installed(tmp_path):
 
 
 @pytest.mark.minimum
-def test_an_upgrade_of_a_callee_alone_is_noticed_and_the_old_code_deleted(installed):
+def test_an_edit_to_a_callee_alone_is_noticed(installed):
     assert [installed.call(5), installed.call(5)] == ["10 compiled", "10 cached"]
     installed.edit("_callee.py", "return 2", "return 3")
     assert [installed.call(5), installed.call(5)] == ["15 compiled", "15 cached"]
-    assert len(installed.entries()) == 1
 
 
-def test_a_new_release_deletes_the_code(installed):
+def test_a_new_release_is_compiled_afresh(installed):
     installed.call(5)
     installed.edit("__init__.py", "1.0", "1.1")
     assert installed.call(5) == "10 compiled"
-    assert len(installed.entries()) == 1
 
 
 def test_an_edit_during_a_run_does_not_lend_its_name_to_the_running_code(installed):
@@ -152,90 +143,38 @@ def test_an_editors_lock_file_is_no_part_of_the_source(installed):
 def test_with_an_unwritable_package_the_home_is_used(installed):
     installed.block(installed.package / "__pycache__")
     assert [installed.call(5), installed.call(5)] == ["10 compiled", "10 cached"]
-    assert all(entry.is_relative_to(installed.home) for entry in installed.entries())
+    (entry,) = installed.entries()
+    assert entry.is_relative_to(installed.home)
 
 
+@pytest.mark.minimum
 def test_with_nowhere_to_write_it_works_uncached(installed):
-    installed.block(installed.package / "__pycache__")
+    for folder in {file.parent for file in installed.package.rglob("*.py")}:
+        installed.block(folder / "__pycache__")
     installed.block(installed.home)
     code = RING + "print(Ring(1, 1e-9).log_density([0, 0]).round(4))"
-    assert installed.run(code, NUMBA_NUM_THREADS="2") == "-1.8379"
+    assert installed.run(code) == "-1.8379"
     assert installed.call(5, NUMBA_CACHE_DIR=str(installed.home / "cache")) == "10 compiled"
     assert not installed.entries()
 
 
-def test_a_damaged_entry_is_compiled_again(installed):
-    installed.call(5)
-    (entry,) = installed.entries()
-    entry.write_bytes(entry.read_bytes()[:-100])
-    assert [installed.call(5), installed.call(5)] == ["10 compiled", "10 cached"]
-
-
-def test_processes_that_save_different_signatures_at_one_moment_keep_them_apart(installed):
-    hold_before_saving = """
-from ot_action._core.compilation import CodeCache
-save = CodeCache.save_overload
-def held(*arguments):
-    print(flush=True), input()
-    save(*arguments)
-CodeCache.save_overload = held
-"""
-    values = [1, 1.5, 1j, 1]
-    children = [installed.start(hold_before_saving + CALL.format([value])) for value in values]
-    for child in children:
-        child.stdout.readline()
-    for child in children:
-        print(file=child.stdin, flush=True)
-    assert [child.communicate()[1] for child in children] == [""] * len(values)
-    assert installed.call(*values) == "2 3.0 2j 2 cached"
-    assert len(installed.entries()) == 3
-
-
+@pytest.mark.minimum
 def test_a_terminal_is_told_once_and_only_while_there_is_something_to_compile(installed):
     (line,) = installed.on_a_terminal(CALL.format([1, 1.5]))
-    assert "compiling" in line
+    assert re.search(r"compiling .* \d+ seconds", line)
     assert installed.on_a_terminal(CALL.format([1, 1.5])) == []
     assert installed.on_a_terminal(CALL.format([1j]), TQDM_DISABLE="1") == []
 
 
 @pytest.mark.minimum
-def test_the_garbage_collector_is_left_as_it_was_even_after_an_error(installed):
+def test_a_compilation_that_fails_keeps_no_other_thread_waiting(installed):
     code = """
-import contextlib, gc
+import contextlib, threading
 from ot_action._probe import scaled
 with contextlib.suppress(Exception):
     scaled(None)
-print(gc.isenabled()), gc.disable(), scaled(1), print(gc.isenabled())
+other = threading.Thread(target=lambda: print(scaled(5)), daemon=True)
+other.start()
+other.join(120)
 """
-    assert installed.run(code).split() == ["True", "False"]
-
-
-@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs a second core")
-def test_the_second_process_compiles_only_what_a_solve_in_the_plane_uses(installed):
-    wait = WITHIN.format(2) + "import os; print(os.wait()[1])"
-    assert installed.run(wait, NUMBA_NUM_THREADS="2") == "0"
-    from_second = len(installed.entries()) - 1
-    solve = """
-import gc, numba
-from ot_action.geodesics.pairs import geodesic
-from ot_action.lagrangians.density import DensityLagrangian
-geodesic(DensityLagrangian(Ring(0.1)), [1, 0], [0, 1])
-functions = [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Dispatcher)]
-print(sum(len(f.stats.cache_hits) for f in functions))
-"""
-    assert int(installed.run(RING + solve)) == from_second > 5
-
-
-@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs a second core")
-def test_the_second_process_does_not_outlive_the_first(installed):
-    code = WITHIN.format(2)
-    child = installed.run(code + "print(psutil.Process().children()[0].pid)", NUMBA_NUM_THREADS="2")
-    with pytest.raises(ProcessLookupError):
-        os.kill(int(child), 0)
-
-
-@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs a second core")
-def test_the_second_process_waits_for_a_call_that_allows_it(installed):
-    count = "print(len(psutil.Process().children()))\n"
-    later = "scaled(1.5)\n" + count + "with working(0, n_jobs=2): scaled(1j)\n" + count
-    assert installed.run(WITHIN.format(1) + later, NUMBA_NUM_THREADS="2").split() == ["0", "1"]
+    assert installed.run(code) == "10"

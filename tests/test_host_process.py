@@ -19,10 +19,10 @@ import pytest
 from common import RING, always_screen, dask_cluster, ring_cloud
 from distributed import Client
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import ot_action as ota
-from ot_action._core.workers import _blas, run, working
+from ot_action._core.workers import Workers, one_blas_thread, run
 from ot_action.geodesics import solver
 from ot_action.geodesics.routing._roadmap import Roadmap
 
@@ -118,9 +118,10 @@ def test_one_job_starts_no_thread_even_on_a_terminal(name, monkeypatch):
 @pytest.mark.parametrize("name", sorted(set(CALLS) - {"screened"}))
 def test_one_job_holds_blas_to_one_thread(name):
     seen = set()
+    blas = ThreadpoolController().select(user_api="blas")
 
     def watchful(w):
-        seen.update(library.num_threads for library in _blas().lib_controllers)
+        seen.update(library["num_threads"] for library in blas.info())
         return bowl(w)
 
     L = under(watchful)
@@ -131,17 +132,13 @@ def test_one_job_holds_blas_to_one_thread(name):
 
 @pytest.mark.usefixtures("two_blas_threads")
 @pytest.mark.parametrize("n_jobs", [1, 2])
-@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt, SystemExit])
 def test_blas_comes_back_after_an_error_whose_traceback_is_kept(error, n_jobs, monkeypatch):
-    solve = solver.Solver._solve
-
-    def stop_half_way(self, i, j, keep_paths):
-        results = solve(self, i, j, keep_paths)
-        next(results)
+    def stop_half_way(*_, **__):
         assert blas_threads() == {1}
         raise error
 
-    monkeypatch.setattr(solver.Solver, "_solve", stop_half_way)
+    monkeypatch.setattr(solver.Job, "solve", stop_half_way)
     with pytest.raises(error) as kept:
         ota.transport(RING, X, Y, n_jobs=n_jobs)
     assert kept.traceback
@@ -153,7 +150,9 @@ def test_workers_hold_a_limit_that_belongs_to_each_thread(monkeypatch):
         """As MKL and OpenMP keep it."""
 
         filepath, num_threads = "blas", 2
-        lib_controllers = property(lambda self: [self])
+
+        def info(self):
+            return [{"filepath": self.filepath, "num_threads": self.num_threads}]
 
         def select(self, filepath):
             return self
@@ -165,46 +164,48 @@ def test_workers_hold_a_limit_that_belongs_to_each_thread(monkeypatch):
             self.num_threads = 2
 
     library = Library()
-    monkeypatch.setattr("ot_action._core.workers._blas", lambda: library)
-    with working(0, 2):
-        assert set(run([lambda: library.num_threads] * 4, 2)) == {1}
+    monkeypatch.setattr("ot_action._core.workers._BLAS", library)
+    with one_blas_thread():
+        assert set(run([lambda: library.num_threads] * 4, Workers(2))) == {1}
     assert library.num_threads == 2
 
 
+@pytest.mark.usefixtures("two_blas_threads")
 def test_blas_comes_back_when_the_first_of_two_calls_ends_first():
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
-    def pause(arrived, go_on, w):
-        arrived.set()
-        assert go_on.wait(PATIENCE)
-        return bowl(w)
+    class Pausing:
+        """Points that hold up the call that reads them."""
+
+        def __init__(self, arrived, go_on):
+            self.arrived, self.go_on = arrived, go_on
+
+        def __array__(self, *_, **__):
+            self.arrived.set()
+            assert self.go_on.wait(PATIENCE)
+            return X
 
     def first():
-        ota.transport(under(lambda w: pause(first_in, second_in, w)), X, Y, n_jobs=1)
+        ota.transport(RING, Pausing(first_in, second_in), Y, n_jobs=1)
         first_out.set()
 
     def second():
         assert first_in.wait(PATIENCE)
-        ota.transport(under(lambda w: pause(second_in, first_out, w)), X, Y, n_jobs=1)
+        ota.transport(RING, Pausing(second_in, first_out), Y, n_jobs=1)
 
-    before = blas_threads()
     together(first, second)
-    assert blas_threads() == before
+    assert blas_threads() == {2}
 
 
-@pytest.mark.parametrize("own_thread", [False, True])
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_a_function_may_call_the_package_from_a_worker(n_jobs, own_thread):
+def test_a_function_may_call_the_package_from_a_worker(n_jobs):
     def nested(inner):
         L, called = under(inner), set()
-
-        def use():
-            return ota.transport(L, X[:2], Y[:2], n_jobs=2).interpolate(0.5)
 
         def function(w):
             if threading.get_ident() not in called and len(called) < 3:
                 called.add(threading.get_ident())
-                together(use) if own_thread else use()
+                ota.transport(L, X[:2], Y[:2], n_jobs=2).interpolate(0.5)
             return bowl(w)
 
         return function
@@ -216,14 +217,14 @@ def test_a_function_may_call_the_package_from_a_worker(n_jobs, own_thread):
 
 
 def test_two_functions_that_call_each_other_do_not_lock_two_threads():
-    both_inside, densities = threading.Barrier(2), []
+    densities = []
 
     def make(other):
         is_first = [True]
 
         def function(w):
             if is_first and is_first.pop():
-                both_inside.wait(PATIENCE)
+                time.sleep(0.05)  # lets the other thread arrive
                 densities[other].log_density(w)
             return bowl(w)
 

@@ -1,6 +1,5 @@
-"""The README's first example runs from every kind of installation, with no network."""
+"""The README's first example runs in silence from every kind of installation, with no network."""
 
-import re
 import shutil
 import subprocess
 import sys
@@ -9,56 +8,65 @@ from pathlib import Path
 import pytest
 
 from booktools import ROOT
-from booktools.installing import (
-    clean_install,
-    copy_source,
-    lend_machine_code,
-    run,
-    wheel_from_sdist,
-)
+from booktools.readme import example
+
+PIP = [sys.executable, "-m", "pip"]
+OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation"]
 
 
-def run_example(python, folder):
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    example = re.search(r"^```python\n(.*?)^```", readme, flags=re.DOTALL | re.MULTILINE)
-    assert example, "README.md has no Python example"
-    script = folder / "example.py"
-    script.write_text(example[1], encoding="utf-8")
-    run(python, "-I", "-W", "error::UserWarning", script, cwd=folder)
+def run(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout + result.stderr
 
 
-def wheel_from_git_url(source, wheels):
+def python(code, folder):
+    """What it prints, in a process that imports from `folder` first."""
+    return run(sys.executable, "-W", "error", "-c", code, cwd=folder)
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of the working tree, so that building leaves nothing in the checkout."""
+    ignore = shutil.ignore_patterns("__pycache__")
+    for name in ("ot_action", "booktools"):
+        shutil.copytree(ROOT / name, tmp_path / "source" / name, ignore=ignore)
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, tmp_path / "source")
+    return tmp_path / "source"
+
+
+def wheel_from_sdist(source):
+    run(sys.executable, "-m", "build", "--no-isolation", source)
+    (wheel,) = source.glob("dist/*.whl")
+    return wheel
+
+
+def git_url(source):
     git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.org"]
     run(*git, "init", cwd=source)
     run(*git, "add", ".", cwd=source)
     run(*git, "-c", "commit.gpgsign=false", "commit", "-m", "Add the source", cwd=source)
-    options = ["--no-index", "--no-deps", "--no-build-isolation", "--wheel-dir", wheels]
-    run(sys.executable, "-m", "pip", "wheel", *options, f"git+{source.as_uri()}")
+    return f"git+{source.as_uri()}"
 
 
 def test_example_runs_in_the_development_environment(tmp_path):
-    run_example(sys.executable, tmp_path)
+    assert python(example(), tmp_path) == ""
 
 
-@pytest.mark.parametrize(
-    ("build", "is_cold"), [(wheel_from_sdist, True), (wheel_from_git_url, False)]
-)
-def test_example_runs_from_a_clean_install(build, is_cold, tmp_path):
-    source = copy_source(tmp_path / "source")
-    build(source, tmp_path / "wheels")
-    (wheel,) = (tmp_path / "wheels").glob("*.whl")
+@pytest.mark.parametrize("requirement", [wheel_from_sdist, git_url])
+def test_example_runs_from_a_clean_install(requirement, source, tmp_path):
+    site = tmp_path / "site"
+    run(*PIP, "install", *OFFLINE, "--target", site, requirement(source))
     shutil.rmtree(source)
-    python = clean_install(tmp_path / "env", wheel)
-    if not is_cold:  # both wheels hold the same source, which need compile only once
-        lend_machine_code(tmp_path / "env")
 
-    run_example(python, tmp_path)
+    location = python(example() + "print(ota.__file__)", site)
+    assert Path(location.strip()).samefile(site / "ot_action" / "__init__.py")
+    assert (site / "ot_action" / "py.typed").exists()
+    assert not (site / "booktools").exists()
 
-    location = run(python, "-I", "-c", "import ot_action; print(ot_action.__file__)")
-    package = Path(location.strip()).parent
-    assert package.is_relative_to(tmp_path / "env")
-    assert (package / "py.typed").exists()
-    assert not (package.parent / "booktools").exists()
-    plotting = [python, "-I", "-c", "import ot_action.plotting"]
-    refusal = subprocess.run(plotting, capture_output=True, text=True, check=False)
-    assert "'plot' extra" in refusal.stderr
+
+def test_plotting_without_matplotlib_names_the_extra(tmp_path):
+    code = "import sys; sys.modules['matplotlib'] = None; import ot_action.plotting"
+    with pytest.raises(AssertionError, match="'plot' extra"):
+        python(code, tmp_path)

@@ -6,18 +6,19 @@ import signal
 import subprocess
 import sys
 import termios
+import threading
 from functools import partial
 
 import joblib
 import numpy as np
 import pytest
-from common import RING, dask_cluster, ring_cloud
+from common import RING, dask_cluster, outlasting, ring_cloud
 from distributed import Client
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ot_action as ota
-from ot_action._core.workers import count_workers, run
+from ot_action._core.workers import Workers, one_blas_thread, run, workers_for
 
 RNG = np.random.default_rng(0)
 X, Y = ring_cloud(0, 40, RNG), ring_cloud(2, 40, RNG)
@@ -35,27 +36,47 @@ def python(code):
 
 @pytest.mark.minimum
 def test_n_jobs_follows_joblib():
-    assert count_workers(None) == (1, True)
-    assert count_workers(-1)[0] == joblib.cpu_count()
+    assert workers_for(None) == (1, True)
+    assert workers_for(-1).n == joblib.cpu_count()
     with joblib.parallel_config(n_jobs=3):
-        assert count_workers(None)[0] == 3
+        assert workers_for(None).n == 3
 
 
 @pytest.mark.minimum
 def test_workers_get_one_blas_thread_each():
-    with threadpool_limits(2, "blas"):  # the Makefile starts it at one
-        seen = list(run([threadpool_info] * 2, 2))
+    with threadpool_limits(2, "blas"), one_blas_thread():  # the Makefile starts it at one
+        seen = run([threadpool_info] * 2, Workers(2))
     assert {
         pool["num_threads"] for pools in seen for pool in pools if pool["user_api"] == "blas"
     } == {1}
 
 
-def test_threads_keep_the_order_and_stop_at_an_error():
-    assert list(run((partial(int, k) for k in range(100)), 3)) == list(range(100))
-    tasks = iter([partial(int, "not a number")] + [int] * 1000)
-    with pytest.raises(ValueError, match="not a number"):
-        list(run(tasks, 2))
-    assert len(list(tasks)) > 900
+def test_threads_keep_the_order():
+    seen = []
+    tasks = (partial(int, k) for k in range(100))
+    assert run(tasks, Workers(3), seen.append) == seen == list(range(100))
+
+
+@pytest.mark.minimum
+@pytest.mark.parametrize("where", ["worker", "caller"])
+def test_threads_stop_at_an_error_whose_traceback_is_kept(where):
+    has_failed, started = threading.Event(), []
+    before = set(threading.enumerate())
+
+    def fail(*_):
+        raise KeyboardInterrupt
+
+    def wait():
+        started.append(True)
+        has_failed.wait()
+
+    tasks = [fail if where == "worker" else int] + [wait] * 1000
+    with pytest.raises(KeyboardInterrupt) as kept:
+        run(tasks, Workers(2), fail)
+    has_failed.set()
+    assert outlasting(before) == []
+    assert kept.traceback
+    assert len(started) < 10
 
 
 @pytest.mark.slow
@@ -117,19 +138,22 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_the_solve():
 
 
 @pytest.mark.slow
-def test_ctrl_c_does_not_wait_for_a_task_that_never_ends():
-    code = """
+@pytest.mark.minimum
+@pytest.mark.parametrize("call", ["run([stuck, int], Workers(2))", "interruptibly(stuck)"])
+def test_ctrl_c_does_not_wait_for_a_task_that_never_ends(call):
+    code = f"""
 import signal, threading
-from ot_action._core.workers import run
+from ot_action._core.workers import Workers, interruptibly, run
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def stuck():
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # as deaf as compiled code
     print(flush=True)
     threading.Event().wait()
-list(run([stuck] * 2, 2))
+{call}
 """
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as child:
         try:
-            assert child.stdout.readline() + child.stdout.readline() == b"\n\n"
+            assert child.stdout.readline() == b"\n"
             child.send_signal(signal.SIGINT)
             assert child.wait(timeout=30) == -signal.SIGINT
         finally:

@@ -5,10 +5,11 @@ import threading
 import time
 
 import pytest
+from common import outlasting
 
 from ot_action._core import progress as _progress
-from ot_action._core.progress import announce, progress
-from ot_action._core.workers import advance, interruptibly, working
+from ot_action._core.progress import advance, announce, progress
+from ot_action._core.workers import interruptibly
 
 pytestmark = pytest.mark.minimum
 
@@ -53,7 +54,7 @@ def test_the_bar_names_a_phase_that_counts_nothing_and_leaves_no_thread(monkeypa
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
     monkeypatch.setattr(_progress, "DELAY", 0.01)
     monkeypatch.setattr(_progress, "INTERVAL", 0.01)
-    threads = set(threading.enumerate())
+    before = set(threading.enumerate())
 
     def wait_for(text):
         deadline = time.monotonic() + 60
@@ -61,10 +62,10 @@ def test_the_bar_names_a_phase_that_counts_nothing_and_leaves_no_thread(monkeypa
             assert time.monotonic() < deadline
             time.sleep(0.01)
 
-    with progress(None), working(0, 2):
+    with progress(None):
         announce("planning")
         interruptibly(lambda: wait_for("planning"))
         with progress(7):
             advance(3)
             interruptibly(lambda: wait_for("3/7"))
-    assert set(threading.enumerate()) <= threads
+    assert outlasting(before) == []

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ot_action as ota
-from ot_action._core.workers import SharedWork
+from ot_action._core.shared_work import SharedWork
 
 
 def test_each_item_is_done_once_and_before_anyone_goes_on():

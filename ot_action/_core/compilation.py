@@ -1,69 +1,48 @@
-"""How the inner loops are compiled, and their machine code kept on disk.
+"""How Numba compiles the inner loops. CONTRIBUTING.md tells how to keep the wait short."""
 
-Numba's own cache watches only the file that defines a function, and numbers its entries in an
-index that two processes can write at once. Here an entry is one file, named
-``release-source-function.nbc`` after all that its code depends on, and renamed into place when
-complete. Trouble with the disk only costs a compilation.
-
-Numba compiles one function at a time. So when the cache is empty, a second process compiles the
-functions that a solve reaches last, while this one works on those that it reaches first.
-CONTRIBUTING.md tells how to keep the wait short.
-"""
-
-import atexit
-import gc
 import hashlib
 import multiprocessing
 import os
-import pickle
-import subprocess
 import sys
-import uuid
+import threading
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import joblib
-import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, event, serialize
+from numba.core import event
 from numba.extending import intrinsic, register_jitable
-from numba.misc.appdirs import AppDirs
 
 import ot_action
 from ot_action._core.progress import is_watched
-from ot_action._core.workers import here
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 StaticDim = tuple[int, ...]
 
 _OPTIONS: dict[str, Any] = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 # With either set, NaN and infinity keep their meaning.
-_FUSED, _REORDERED = {"contract", "nsz"}, {"contract", "nsz", "reassoc", "arcp"}
+_FUSED = {"contract", "nsz"}
+_REORDERED = _FUSED | {"reassoc", "arcp"}
 
-NOTICE = "ot_action is compiling its solver, which takes a few seconds on first use."
-HEAD_START = """
-import sys
-sys.path[:] = sys.argv[1:]
-from ot_action.geodesics.refining import compile_newton
-compile_newton()
-"""
+NOTICE = "ot_action is compiling its solver on first use, which takes about 10 to 20 seconds."
+IS_SWITCHED_OFF = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+DIGEST_LENGTH = 12  # hexadecimal digits: no clash by chance, in a name short enough for Windows
 
-PACKAGE = Path(__file__).resolve().parents[1]
-NUMBA_CONFIG: Any = numba.config  # its names are made at run time
-
-DIGEST_LENGTH = 16  # hexadecimal digits: no clash by chance, in a name short enough for Windows
+# The compiler swaps the warning filters and puts them back, and so do some imports. If two threads
+# overlapped in that, a filter such as "ignore everything" could stay for good.
+WARNING_FILTERS = threading.RLock()
 
 
-def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]
+def _source_digest() -> str:
+    digest = hashlib.sha256(ot_action.__version__.encode())
+    for file in sorted(Path(ot_action.__file__).parent.rglob("[!.]*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:DIGEST_LENGTH]
 
 
-# Of the whole package, as a function takes constants and callees from other files. It is read at
-# import, so a later edit cannot lend its name to the code that is running.
-SOURCE = digest(b"".join(map(Path.read_bytes, sorted(PACKAGE.rglob("[!.]*.py")))))
+# It is read at import, so a later edit cannot lend its name to the code that is running.
+SOURCE = _source_digest()
 
 
 def compiled(function: Function) -> Function:
@@ -81,14 +60,17 @@ def subroutine(function: Function) -> Function:
     return register_jitable(**_OPTIONS)(function)
 
 
-def _dispatcher(function: Function, fastmath: set[str]) -> Function:
-    if NUMBA_CONFIG.DISABLE_JIT:  # compiled code overflows in silence, and its callers rely on it
+def _dispatcher(function: Function, fastmath: set[str]) -> Any:
+    if IS_SWITCHED_OFF:  # compiled code overflows in silence, and its callers rely on it
         return np.errstate(all="ignore")(function)
-    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
-    file = Path(function.__code__.co_filename)  # a module that is reloaded is newer than `SOURCE`
-    own = digest(file.read_bytes()) if file.is_file() else ""
-    dispatcher._cache = CodeCache(f"{function.__module__}.{function.__name__}-{own}")
-    return cast(Function, dispatcher)
+    # Numba watches only the file that defines a function, but ours take constants and callees from
+    # other files. It keeps its entries by name, so a change to any file renames them all.
+    function.__qualname__ += f"_{SOURCE}"
+    options = _OPTIONS | {"nogil": True, "fastmath": fastmath}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # none of Numba's folders can be written
+        return numba.njit(function, **options)
 
 
 def _widest_vectors(_: Any) -> Any:
@@ -101,7 +83,7 @@ def _widest_vectors(_: Any) -> Any:
     return numba.types.none(), generate
 
 
-widest_vectors: Any = (lambda: None) if NUMBA_CONFIG.DISABLE_JIT else intrinsic(_widest_vectors)
+widest_vectors: Any = (lambda: None) if IS_SWITCHED_OFF else intrinsic(_widest_vectors)
 
 
 def static_dim(dim: int) -> StaticDim:
@@ -114,130 +96,26 @@ def static_dim(dim: int) -> StaticDim:
 
 
 class WhileCompiling(event.Listener):
-    """Numba calls it under its compiler's lock, for any library's functions."""
+    """Gives the notice once, and holds `WARNING_FILTERS`. A cached function sends no event."""
 
-    def __init__(self) -> None:
-        self._is_first, self._wants_help, self._was_collecting = True, False, False
+    has_compiled = False
 
     def on_start(self, compilation: Any) -> None:
-        if not _is_our_function(compilation):
+        if not _is_ours(compilation):
             return
-        if self._is_first and multiprocessing.current_process().name == "MainProcess":
-            if is_watched() and not os.environ.get("TQDM_DISABLE"):
-                print(NOTICE, file=sys.stderr, flush=True)
-            self._wants_help = is_empty_and_writable()
-        if self._wants_help and here.call and here.call.workers > 1:
-            self._wants_help = False
-            _start_second_process()
-        self._is_first, self._was_collecting = False, gc.isenabled()
-        gc.disable()  # its passes over the compiler's many objects would add a tenth
+        WARNING_FILTERS.acquire()
+        is_first = not self.has_compiled and multiprocessing.parent_process() is None
+        if is_first and is_watched() and not os.environ.get("TQDM_DISABLE"):
+            print(NOTICE, file=sys.stderr, flush=True)
+        self.has_compiled = True
 
     def on_end(self, compilation: Any) -> None:
-        if _is_our_function(compilation) and self._was_collecting:
-            gc.enable()
+        if _is_ours(compilation):
+            WARNING_FILTERS.release()
 
 
-def _is_our_function(compilation: Any) -> bool:
-    return isinstance(getattr(compilation.data.get("dispatcher"), "_cache", None), CodeCache)
-
-
-def _start_second_process() -> None:
-    """For a call that allows several workers. What it has not cached in time is compiled here."""
-    cores = min(joblib.cpu_count(), NUMBA_CONFIG.NUMBA_NUM_THREADS)
-    # A program that embeds Python may give its own name as the executable.
-    is_python = Path(sys.executable or "").name.lower().startswith("python")
-    if cores < 2 or not is_python:
-        return
-    search_path = [str(entry) for entry in sys.path if Path(entry).is_absolute()]
-    with suppress(OSError):
-        process = subprocess.Popen(
-            [sys.executable, "-c", HEAD_START, *search_path, str(PACKAGE.parent)],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"NUMBA_NUM_THREADS": "1"},  # so that it starts no third
-        )
-        atexit.register(process.wait)
-        atexit.register(process.kill)  # these run in reverse order
-
-
-def cache_folders() -> list[Path]:
-    """Where entries may be, best first. Each installation has folders of its own."""
-    own = f"ot_action-{digest(os.fsencode(PACKAGE))}"
-    if chosen := NUMBA_CONFIG.CACHE_DIR:
-        return [Path(chosen) / own]
-    users = Path(AppDirs("numba", appauthor=False).user_cache_dir)  # relative if there is no home
-    return [PACKAGE / "__pycache__", *([users / own] if users.is_absolute() else [])]
-
-
-def _prefix() -> str:
-    """Of the entries for the code that is running."""
-    return f"{ot_action.__version__}-{SOURCE}-"
-
-
-def is_empty_and_writable() -> bool:
-    """Whether nothing is cached for this source yet, but can be."""
-    is_writable = False
-    for folder in cache_folders():
-        with suppress(OSError):
-            if any(folder.glob(f"{_prefix()}*.nbc")):
-                return False
-            if not is_writable:
-                folder.mkdir(parents=True, exist_ok=True)
-                is_writable = os.access(folder, os.W_OK)
-    return is_writable
-
-
-class CodeCache(caching.NullCache):
-    """One function's entries. Numba's dispatcher calls the two public methods."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        name = self._entry(signature, context.codegen())
-        for folder in cache_folders():
-            with suppress(OSError):
-                stored = (folder / name).read_bytes()
-                checksum, data = stored[:DIGEST_LENGTH], stored[DIGEST_LENGTH:]
-                if checksum == digest(data).encode():
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(data))
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # addresses that hold in this process alone
-            return
-        name, data = self._entry(signature, result.codegen), serialize.dumps(result._reduce())
-        for folder in cache_folders():
-            with suppress(OSError):
-                _write(folder / name, digest(data).encode() + data)
-                _prune(folder)
-                return
-
-    def _entry(self, signature: Any, codegen: Any) -> str:
-        tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-        settings = NUMBA_CONFIG.OPT, NUMBA_CONFIG.BOUNDSCHECK
-        function = self._name, signature, codegen.magic_tuple(), tools, settings
-        return f"{_prefix()}{digest(repr(function).encode())}.nbc"
-
-
-def _write(entry: Path, data: bytes) -> None:
-    entry.parent.mkdir(parents=True, exist_ok=True)
-    draft = entry.with_suffix(f".{uuid.uuid4().hex}.nbc")
-    try:
-        draft.write_bytes(data)
-        draft.replace(entry)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _prune(folder: Path) -> None:
-    """Delete the entries of other releases and sources."""
-    for entry in folder.glob("*.nbc"):
-        if not entry.name.startswith(_prefix()):
-            with suppress(OSError):
-                entry.unlink()
+def _is_ours(compilation: Any) -> bool:
+    return compilation.data["dispatcher"].py_func.__qualname__.endswith(SOURCE)
 
 
 event.register("numba:compile", WhileCompiling())

@@ -1,21 +1,28 @@
 """Calling a user's function safely on batches, and differentiating it."""
 
-from collections.abc import Callable, Hashable
-from functools import partial
-from types import BuiltinMethodType, MethodType
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from ot_action._core.arrays import Array
-from ot_action._core.workers import here, turn
 
 STEP = 1e-4  # of a scale: the fourth root of rounding, which suits second differences
 DEFAULT_SCALE = 0.05  # where no path gives one; it suits features of about unit size
 LEAST_STEP = 256  # spacings of float64, so that a step still has digits of its own
 SMALLEST_STEP = 1e-150  # whose square float64 can still hold
 _DOMAIN_ERRORS = (ValueError, ArithmeticError)
+
+# A user's function need not be thread-safe, and may share its state with any other of theirs.
+_ONE_AT_A_TIME = threading.RLock()
+_this_thread = threading.local()
+
+
+def is_in_user_function() -> bool:
+    """Whether this thread holds the lock that all users' functions share."""
+    return getattr(_this_thread, "is_in_user_function", False)
 
 
 class UserFunction:
@@ -41,14 +48,17 @@ class UserFunction:
         self.__dict__.update(cloudpickle.loads(state))
 
     def __call__(self, *arguments: Array) -> Array:
-        # It need not be thread-safe, and may share its state with the geometry's other functions.
-        own = _identity(self.function)
-        with turn(here.call.geometry if here.call else own), turn(own), np.errstate(all="ignore"):
-            if self.takes_batches is None:
-                self.verify(*arguments)
-            if self.takes_batches:
-                return self._on_batch(arguments)
-            return self._on_each(arguments)
+        is_nested = is_in_user_function()
+        with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+            try:
+                _this_thread.is_in_user_function = True
+                if self.takes_batches is None:
+                    self.verify(*arguments)
+                if self.takes_batches:
+                    return self._on_batch(arguments)
+                return self._on_each(arguments)
+            finally:
+                _this_thread.is_in_user_function = is_nested
 
     def verify(self, *arguments: Array) -> None:
         """Compare one call on a batch with one call per point."""
@@ -120,17 +130,6 @@ class UserFunction:
             except _DOMAIN_ERRORS:
                 continue
         return result
-
-
-def _identity(function: Callable[..., Any]) -> Hashable:
-    """The same for all objects that one callable serves."""
-    while isinstance(function, partial):
-        is_adapter = str(getattr(function.func, "__module__", "")).startswith("ot_action.")
-        function = function.args[0] if is_adapter else function.func
-    # Each look-up of a method makes a new object.
-    if isinstance(function, MethodType | BuiltinMethodType):
-        return id(function.__self__), getattr(function, "__name__", "")
-    return id(function)
 
 
 def difference_steps(points: Array, scale: Array | None) -> Array:

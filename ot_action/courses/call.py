@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ot_action._core.arrays import Array, Mask
 from ot_action._core.progress import shows_progress
-from ot_action._core.workers import working
+from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import Points, as_points
 from ot_action._inputs.times import as_timed
 from ot_action._inputs.values import MAX_MEMORY, check_choice, read_numbers
@@ -20,6 +20,7 @@ from ot_action.transports.exact import are_balanced, check_options
 
 
 @shows_progress
+@keeps_to_n_jobs
 def time_course(
     points: ArrayLike,
     times: ArrayLike,
@@ -79,8 +80,7 @@ def time_course(
     if L is None:
         table = as_points(points, "points")
     else:
-        with working(id(L), n_jobs):
-            (table,) = as_endpoints(L, {"points": points})
+        (table,) = as_endpoints(L, {"points": points})
     table, timeline, masses = as_timed(table, times, weights)
     if len(timeline.times) < 2:
         raise ValueError(f"times has only the one value {timeline.names[0]!r}; pass two or more.")
@@ -101,8 +101,7 @@ def time_course(
         "max_memory": float(max_memory),
     }
     _check_growth(seen, options)
-    with working(id(L), n_jobs):
-        geometry = seen.fit(n_jobs) if L is None else L
+    geometry = seen.fit(n_jobs) if L is None else L
     return TimeCourse(seen, geometry, options, refits=L is None, adapts=L is None)
 
 

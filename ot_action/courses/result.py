@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, csr_matrix, diags_array
 from ot_action._core.archive import FileName, Record, write_archive
 from ot_action._core.arrays import Array
 from ot_action._core.progress import warn
-from ot_action._core.workers import working
+from ot_action._core.workers import one_blas_thread
 from ot_action._inputs.points import as_labels
 from ot_action._inputs.times import Timeline
 from ot_action._inputs.values import finite, read_numbers
@@ -266,7 +266,7 @@ class TimeCourse:
         flat, plain, rows = flat_lagrangian(self.L.dim), self._options | STRAIGHT_OPTIONS, []
         for snapshot in range(1, len(times) - 1):
             rest, observed = self._seen.without(snapshot), self._seen.cloud(snapshot)
-            with working(id(self.L), n_jobs):
+            with one_blas_thread():
                 L = rest.fit(n_jobs) if self._refits else self._seen.hide(self.L, snapshot)
                 curved = TimeCourse(rest, L, self._options, refits=False, adapts=self._adapts)
                 straight = TimeCourse(rest, flat, plain, refits=False, adapts=False)
@@ -314,7 +314,7 @@ class TimeCourse:
             a = self._seen.grown(snapshot, relative=self._options["normalize"])
             b = self._seen.cloud(snapshot + 1).weights
             options = self._options | {"pairing": self._pairing()}
-            with working(id(self.L), options["n_jobs"]):
+            with one_blas_thread():
                 L = self._seen.near(self.L, snapshot) if self._adapts else self.L
             self._solved[snapshot] = transport(L, X, Y, a, b, **options)
         return self._solved[snapshot]

@@ -16,7 +16,7 @@ import numpy as np
 
 from ot_action._core.arrays import Array, Indices, Mask, norm
 from ot_action._core.compilation import compiled_sums, subroutine
-from ot_action._core.workers import SharedWork
+from ot_action._core.shared_work import SharedWork
 from ot_action.densities.base import LogJet
 
 BLOCK = 64  # centres: enough to fill vector loops, few enough for a tight box

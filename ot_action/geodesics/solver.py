@@ -1,7 +1,7 @@
 """The geodesic solver: routes, then refinement, for chunks of pairs that workers share."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ot_action._core.arrays import CACHED, TINY, Array, Indices, batches, sorted_order, stack, take
-from ot_action._core.progress import announce, progress, warn
-from ot_action._core.workers import Result, advance, count_workers, run
+from ot_action._core.progress import advance, announce, progress, warn
+from ot_action._core.workers import ALONE, Result, Task, run, workers_for
 from ot_action._inputs.values import as_count, as_tolerance
 from ot_action.geodesics._paths import CHECK_DEGREE, join
 from ot_action.geodesics.refining import LEAST_ERROR, Refined, Refiner, Status, functional_for
@@ -133,7 +133,7 @@ class Solver:
     def __post_init__(self) -> None:
         self.tol, self.n_solved, self._misses = as_tolerance(self.tol), 0, list[Solved]()
         self.max_order = as_count(self.max_order, "max_order", least=CHECK_DEGREE)
-        count_workers(self.n_jobs)
+        self._workers = workers_for(self.n_jobs)
         announce("building the roadmap")
         self._whitening = whitening = Whitening(self.L, self.X, self.Y)
         L, initial = whitening.L, None if self.initial is None else whitening.enter(self.initial)
@@ -235,12 +235,10 @@ class Solver:
         most = self.chasm * len(steps) * (np.median(usable) if len(usable) else 1)
         return by_distance(*np.split(np.minimum(steps, most).cumsum()[index, None], [len(rows)]))
 
-    def on_threads(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+    def on_threads(self, tasks: Iterable[Task[Result]]) -> list[Result]:
         """For tasks that share tables, which another process would have to fill again."""
-        workers, shared = count_workers(self.n_jobs)
-        for result in run(map(np.errstate(all="ignore"), tasks), workers if shared else 1):
-            advance()
-            yield result
+        threads = self._workers if self._workers.share_memory else ALONE
+        return run(map(np.errstate(all="ignore"), tasks), threads)
 
     def require(self, i: Indices, j: Indices) -> None:
         """Refuse if a plan's pairs overflow. Forget others that do: no better plan can use them."""
@@ -311,25 +309,37 @@ class Solver:
         if (missed := solved.status != Status.CONVERGED).any():
             self._misses.append(take(solved, missed))
 
-    def _solve(self, i: Indices, j: Indices, keep_paths: bool) -> Iterator[tuple[Any, ...]]:
-        announce("solving")
-        for part in self._run(partial(self._job.solve, keep_paths=keep_paths), self._chunk, i, j):
+    def _solve(self, i: Indices, j: Indices, keep_paths: bool) -> list[tuple[Any, ...]]:
+        def record(part: tuple[Any, ...]) -> None:
             self._note(part[0])
             self.n_solved += len(part[0].i)
             advance(len(part[0].i))
-            yield part
 
-    def _run(self, work: Callable[..., Any], size: int, i: Indices, j: Indices) -> Iterator[Any]:
-        """Its result on each chunk of up to `size` pairs."""
-        workers, shared = count_workers(self.n_jobs)
+        announce("solving")
+        return self._run(partial(self._job.solve, keep_paths=keep_paths), self._chunk, i, j, record)
+
+    def _run(
+        self,
+        work: Callable[[Indices, Indices], Result],
+        size: int,
+        i: Indices,
+        j: Indices,
+        on_result: Callable[[Result], None] = lambda _: None,
+    ) -> list[Result]:
+        """Its result on each chunk of up to `size` pairs, which `on_result` sees as it arrives."""
+
+        def on_results(parts: list[Result]) -> None:
+            for part in parts:
+                on_result(part)
+
+        workers, shared = self._workers
         count = math.ceil(len(i) / (size * (1 if shared else self.chunks_to_a_process))) or 1
         if len(i) > min(size / 2, self.worth_sharing):
             count = min(workers * math.ceil(count / workers), len(i))
         shares = zip(np.array_split(i, count), np.array_split(j, count), strict=True)
         tasks = (partial(_in_chunks, work, size, *pairs) for pairs in shares)
-        for parts in run(tasks, workers if count > 1 else 1):
-            advance()
-            yield from parts
+        results = run(tasks, self._workers if count > 1 else ALONE, on_results)
+        return [part for parts in results for part in parts]
 
 
 @np.errstate(all="ignore")

@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 
 from ot_action._core.arrays import Array, Indices, batches, fair_order
-from ot_action._core.workers import advance, count_workers
+from ot_action._core.progress import advance
+from ot_action._core.workers import workers_for
 from ot_action._inputs.values import check_memory
 from ot_action.densities.mixture import Gaussian
 from ot_action.geodesics.routing import Estimator, has_roadmap
@@ -80,7 +81,7 @@ class Planner:
         needed = per_pair * n * m + self.point_bytes * (n + m) + room
         check_memory(needed, self._max_memory, f"transport from {n} to {m} points")
         if room:  # under a tight limit, the chunks being solved must fit beside the costs
-            each = self.solving_bytes * solver.L.dim * count_workers(solver.n_jobs)[0]
+            each = self.solving_bytes * solver.L.dim * workers_for(solver.n_jobs).n
             solver.limit_chunks((self._max_memory - per_pair * n * m) / each)
 
 

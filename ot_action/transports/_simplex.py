@@ -9,11 +9,11 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
 from ot_action._core.arrays import TINY, Array, Indices, Mask, offsets, stack, take, totals
+from ot_action._core.compilation import WARNING_FILTERS
 from ot_action._core.progress import announce
 from ot_action._core.workers import interruptibly
 
@@ -57,8 +57,7 @@ Subproblem = Callable[[Indices, Indices, Array, Array], Plan]
 @cache
 def _pot() -> Any:
     """POT is slow to import, so not before it is needed."""
-    # The import and the compiler both save and restore the warning filters, and must not overlap.
-    with global_compiler_lock:
+    with WARNING_FILTERS:
         import ot
     return ot
 

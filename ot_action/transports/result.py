@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, diags_array
 from ot_action._core.archive import FileName, Record, write_archive
 from ot_action._core.arrays import TINY, Array, Indices, Nearest, inner, norm, totals
 from ot_action._core.progress import progress
-from ot_action._core.workers import working
+from ot_action._core.workers import one_blas_thread
 from ot_action._inputs.points import as_points
 from ot_action._inputs.values import Columns, as_floats, check_memory
 from ot_action.geodesics.pairs import path_bytes
@@ -84,7 +84,7 @@ class Transport:
         if "matching" not in self._solved:
             targets, idle = self._heaviest.copy(), np.diff(self.plan.indptr) == 0
             if idle.any():
-                with working(id(self._problem.L), self._problem.n_jobs):
+                with one_blas_thread():
                     targets[idle] = self._best_targets(self._problem.X[idle], have_mass=False)
             self._solved["matching"] = targets
         return self._solved["matching"].copy()
@@ -147,8 +147,8 @@ class Transport:
         -------
         ndarray, of the same shape
         """
-        L, _, Y, columns, _, n_jobs, _, _ = self._problem
-        with working(id(L), n_jobs):
+        L, _, Y, columns, *_ = self._problem
+        with one_blas_thread():
             points = as_points(new_points, "new_points", L.dim, columns, shown=True).values
             check_endpoints(L, points - L._origin, "new_points")
             images = Y[self._best_targets(points, have_mass=True)]
@@ -188,7 +188,7 @@ class Transport:
         L, X, Y, _, tol, n_jobs, max_memory, _ = self._problem
         check_memory(len(entries) * path_bytes(L), max_memory, f"{len(entries)} paths")
         i, j = (index[entries].astype(np.int64) for index in self.plan.tocoo().coords)
-        with working(id(L), n_jobs), progress(None):
+        with one_blas_thread(), progress(None):
             solver = Solver(L, X - L._origin, Y - L._origin, tol, n_jobs)
             paths = solver.geodesics(i, j)
         solver.report()

@@ -18,17 +18,14 @@ pytestmark = pytest.mark.downloads
 each_chapter = pytest.mark.parametrize("source", chapters(), ids=lambda path: path.stem)
 
 
-@pytest.fixture(scope="module")
-def python(tmp_path_factory):
-    return reader.install(tmp_path_factory.mktemp("reader"))
-
-
-def execute(notebook, python, folder):
+def execute(notebook, folder):
     """Run a notebook in `folder`, with none of the book's settings."""
     manager = AsyncKernelManager(kernel_name="python3")
-    manager.kernel_spec.argv = reader.kernel_command(python)
+    manager.kernel_spec.argv = [str(reader.PYTHON), "-m", "ipykernel", "-f", "{connection_file}"]
     client = NotebookClient(notebook, km=manager, timeout=CELL_TIMEOUT)
-    return client.execute(cwd=folder, env=reader.environment(python, folder), cleanup_kc=True)
+    return client.execute(
+        cwd=folder, env=reader.environment(reader.PYTHON, folder), cleanup_kc=True
+    )
 
 
 def printed(notebook):
@@ -58,14 +55,14 @@ def test_notebook_has_the_code_outputs_and_requirements_that_nbval_checks(source
     assert re.search(r'pip install "\S+\[(\w+)\]', notebook.cells[0].source)[1] == EXTRA
 
 
-def test_a_notebook_runs_with_live_sliders_and_prints_what_it_came_with(python, tmp_path):
+def test_a_notebook_runs_with_live_sliders_and_prints_what_it_came_with(tmp_path):
     notebook, _ = load(HTML, "basis")
     came_with = printed(notebook)
-    assert printed(execute(notebook, python, tmp_path)) == came_with
+    assert printed(execute(notebook, tmp_path)) == came_with
     assert "SelectionSliderModel" in str(notebook.metadata.widgets)
 
 
-def test_a_notebook_that_needs_the_checkout_fails(python, tmp_path):
+def test_a_notebook_that_needs_the_checkout_fails(tmp_path):
     where = "import ot_action; print(ot_action.__file__)"
     others = (
         "from importlib.util import find_spec\n"
@@ -73,7 +70,7 @@ def test_a_notebook_that_needs_the_checkout_fails(python, tmp_path):
     )
     notebook = new_notebook(cells=[*map(new_code_cell, [where, others, "import booktools"])])
     with pytest.raises(CellExecutionError, match="No module named 'booktools'"):
-        execute(notebook, python, tmp_path)
+        execute(notebook, tmp_path)
     location, found, _ = printed(notebook)
-    assert location.startswith(str(python.parents[1]))
+    assert location.startswith(str(reader.PYTHON.parents[1]))
     assert found == "['pandas']"

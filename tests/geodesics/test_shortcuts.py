@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csgraph, csr_array
 
 import ot_action as ota
-from ot_action._core.workers import run
+from ot_action._core.workers import Workers, run
 from ot_action.densities.base import SINGLE_ERROR
 from ot_action.geodesics._paths import polylines
 from ot_action.geodesics.refining import functional_for
@@ -23,7 +23,7 @@ def test_threads_that_share_a_graph_leave_the_tables_of_one_thread():
     points = RING.density.sample(400, 0)
     shared, alone = (Roadmap(RING, np.zeros(2), 1.0) for _ in range(2))
     parts = [points[:300], points[::-1][:300], points[:300], points]
-    list(run((partial(shared.connect, part) for part in parts), 4))
+    run((partial(shared.connect, part) for part in parts), Workers(4))
     alone.connect(points)
     assert alone.trees.tables[0].any()
     assert (shared.trees.tables[0] == alone.trees.tables[0]).all()

@@ -154,7 +154,7 @@ def test_a_hop_shorter_than_any_that_is_known_is_not_overestimated():
     costs = SimpleNamespace(  # of a roadmap that sees no hop at all, and one guess that is right
         cheap=np.ones(true.shape, np.float32),
         features=lambda block: (np.array([0 * true, true]), np.inf),
-        by_blocks=lambda work: [(slice(0, 30), work(slice(0, 30)))],
+        by_blocks=lambda work: [work(slice(0, 30))],
     )
     known = Known(true.size)
     known.add(np.arange(1, true.size), np.exp(2 * true.ravel()[1:]) / 2)

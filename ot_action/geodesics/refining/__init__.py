@@ -14,7 +14,6 @@ import scipy
 
 from ot_action._core.arrays import Array, Indices, Mask, least_beside, norm, offsets
 from ot_action.basis import gauss_legendre, lobatto
-from ot_action.densities.ring import Ring
 from ot_action.geodesics._paths import CHECK_DEGREE, SOLVE_DEGREE, Paths, join, polylines
 from ot_action.geodesics.refining._adaptation import Adaptation, Refined, Status
 from ot_action.geodesics.refining._banded import CrossSystem, FreeSystem, PacedSystem
@@ -211,10 +210,3 @@ def _shortcut(L: BaseLagrangian, points: Array) -> Array:
         extra[k] = options[best]  # NaN never wins
         routes.append([*routes[tails[k, best]], k])
     return points[routes[-1]]
-
-
-def compile_newton() -> None:
-    """For a second process: one iteration on a straight line, with no density and no route."""
-    nodes = np.outer(lobatto(SOLVE_DEGREE).nodes, [1, 0])[None]
-    line = Paths(np.zeros((1, 2)), np.arange(2), nodes, np.ones(1))
-    functional_for(DensityLagrangian(Ring(1), alpha=0)).newton(line, 1e-6, 1)

@@ -7,7 +7,7 @@ discrete geodesic. Under a metric that depends on direction they are coarser sti
 the starts of a `_multistart` search, which relaxes them by `_metric_relaxation`.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from ot_action._core.arrays import (
     put,
     take,
 )
-from ot_action._core.workers import SharedWork
+from ot_action._core.shared_work import SharedWork
 from ot_action.basis import gauss_legendre
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing._multistart import SHARING_PASSES, Multistart, lenders, sheared
@@ -55,7 +55,7 @@ __all__ = [
     "router_for",
 ]
 
-Runner = Callable[[Iterable[Callable[[], Any]]], Iterator[Any]]
+Runner = Callable[[Iterable[Callable[[], Any]]], list[Any]]
 Features = tuple[list[Array], Array]  # log lengths: guesses of unknown worth, and an upper bound
 
 
@@ -166,7 +166,7 @@ class RoadmapRouter(Router):
     def estimator(self, rows: Indices, columns: Indices, run: Runner) -> Estimator:
         both = np.append(rows, len(self.X) + columns)
         parts = np.array_split(both, 2 + len(both) // self.joined_at_once)
-        list(run(partial(self._connect, part) for part in parts))
+        run(partial(self._connect, part) for part in parts)
         return self._estimator(self._connect(rows), self._connect(len(self.X) + columns))
 
     def _estimator(self, source: Connections, target: Connections) -> Estimator:

@@ -13,7 +13,8 @@ from scipy.sparse import coo_array
 
 from ot_action._core.arrays import Array, Indices, Mask, Nearest, in_batches, lattice, norm, offsets
 from ot_action._core.compilation import compiled, subroutine
-from ot_action._core.workers import SharedWork, advance
+from ot_action._core.progress import advance
+from ot_action._core.shared_work import SharedWork
 from ot_action.geodesics.routing._waypoints import FILLING, MAX_FILLED_DIM, Linking, Placement
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.lagrangians.density import DensityLagrangian

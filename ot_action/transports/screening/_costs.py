@@ -1,6 +1,6 @@
 """All that screening sees of the geometry: the costs of pairs at three accuracies, by key."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -50,14 +50,18 @@ class PairCosts:
         self.has_low_fidelity = solver.router.speed_up > 1
         self.baseline = self._least = self._estimator.baseline
         self.cheap: Singles = np.empty((len(rows), len(columns)), dtype=np.float32)
+        self._blocks = batches(len(rows), max(len(columns), ENTRIES_AT_ONCE / self.most_rows))
         self.set_unit(0.0)
 
     @np.errstate(all="ignore")
     def set_unit(self, unit: float) -> None:
         """Fill `cheap` and `joining` afresh. A `unit` of 0 is taken from the shortest lengths."""
-        for block, part in self.by_blocks(self._estimator.lengths):
-            self.unit = unit = unit or _typical(part)
-            self.cheap[block] = np.clip(part / unit, *RANGE)
+        self.unit = unit = unit or _typical(self._estimator.lengths(self._blocks[0]))
+
+        def fill(block: slice) -> None:
+            self.cheap[block] = np.clip(self._estimator.lengths(block) / unit, *RANGE)
+
+        self.by_blocks(fill)
         sides = zip(self.cheap.shape, self._estimator.joining, strict=True)
         self.joining = [np.clip(np.full(n, side) / unit, *RANGE) for n, side in sides]
 
@@ -70,11 +74,9 @@ class PairCosts:
         excesses = [guess - logs for guess in guesses]
         return np.array([own, *excesses]), upper_bound - np.log(self.unit)
 
-    def by_blocks(self, work: Callable[[slice], Result]) -> Iterator[tuple[slice, Result]]:
+    def by_blocks(self, work: Callable[[slice], Result]) -> list[Result]:
         announce("estimating all pairs")
-        n, m = self.cheap.shape
-        blocks = batches(n, max(m, ENTRIES_AT_ONCE / self.most_rows))
-        return zip(blocks, self._solver.on_threads(partial(work, k) for k in blocks), strict=True)
+        return self._solver.on_threads(partial(work, block) for block in self._blocks)
 
     @np.errstate(over="ignore")
     def low_fidelity(self, keys: Indices) -> Array:
@@ -104,7 +106,7 @@ class PairCosts:
         """Side by side, if the problem is large enough to repay the threads."""
         if sum(self.cheap.shape) < self.worth_threads:
             return [task() for task in tasks]
-        return list(self._solver.on_threads(tasks))
+        return self._solver.on_threads(tasks)
 
     def _pairs(self, keys: Indices) -> tuple[Indices, Indices]:
         i, j = np.divmod(keys, len(self._columns))

@@ -140,7 +140,7 @@ def regress(costs: PairCosts, known: Known) -> None:
         own = slice(*np.searchsorted(i, [block.start, block.stop]))
         return costs.features(block)[0][:, i[own] - block.start, j[own]]
 
-    features = np.hstack([part for _, part in costs.by_blocks(at_known)])
+    features = np.hstack(costs.by_blocks(at_known))
     with np.errstate(all="ignore"):
         columns = np.vstack([features, np.log(2 * known.costs) / 2 - features[0]])
     if not (usable := np.isfinite(columns).all(axis=0)).any():
@@ -164,7 +164,7 @@ def regress(costs: PairCosts, known: Known) -> None:
         mixed = own[0] + source[block, None] + target + np.minimum(*terms).sum(axis=0)
         costs.cheap[block] = np.clip(np.exp(np.fmin(mixed, upper_bound)), *RANGE)
 
-    list(costs.by_blocks(fill))
+    costs.by_blocks(fill)
 
 
 class SmoothSurrogate(Surrogate):
