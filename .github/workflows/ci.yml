@@ -28,6 +28,20 @@ jobs:
           stamp: ${{ matrix.stamp }}
       - run: make --keep-going ${{ matrix.targets }}
 
+  # Publishing does not wait for it, as Numba can trail a new Python by some weeks.
+  newest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v7
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v7
+        with:
+          python-version: "3.x"
+          check-latest: true
+      - run: make test-newest
+
   book:
     runs-on: ubuntu-latest # which has Chrome
     timeout-minutes: 30
