@@ -265,7 +265,7 @@ def _entries(value: Any) -> Any:
             return np.array(getattr(value, method)(), dtype=object)
     column = np.asanyarray(value)
     if column.dtype.kind in "mM" and column.ndim == 1:
-        return np.fromiter(np.ma.filled(column, column.dtype.type("NaT")), object)
+        return np.fromiter(np.ma.filled(column, np.array("NaT", column.dtype)), object)
     return np.array(column.tolist(), dtype=object)
 
 
