@@ -8,7 +8,9 @@ To that end a piece's first node comes last here: the order is inner nodes, righ
 Its *matrix* is the Hessian's lower triangle, then a row with the gradient, then one with the mass.
 """
 
+import math
 from functools import cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -51,9 +53,8 @@ class PlanarSystem(BandedSystem):
         """For these pieces of the trial, the direction in which each node moves, and the matrix."""
         states, rule = self.states, self.paths.rule
         blocks, count = -(-len(in_trial) // LANES), len(rule.nodes)
-        normals = np.empty((blocks, 2, count, LANES))
-        terms = np.empty((blocks, BEND + 1, count, LANES))
-        matrices = np.empty((blocks, count + 2, count + 1, LANES))
+        shapes = (2, count), (BEND + 1, count), (count + 2, count + 1)
+        normals, terms, matrices = _workspace([(blocks, *shape, LANES) for shape in shapes])
         matrices[:, count, count] = 0
         mesh = rule.nodes, rule.weights, in_trial, states.duration, states.tangents
         jet = states.v.reshape(-1, 2), self.integrand.ravel(), self._slope, self._bend
@@ -77,6 +78,14 @@ class PlanarSystem(BandedSystem):
         frames = np.ascontiguousarray(normals[:, :, :left].swapaxes(1, 2)).reshape(-1, 1, 2)
         gradient, mass = (vectors[:, k].flatten() for k in range(2))
         return Bands(frames, hessian.reshape(-1, left + 1), gradient, mass)
+
+
+def _workspace(shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Empty arrays in one allocation, which the next iteration can reuse without page faults."""
+    ends = list(accumulate(map(math.prod, shapes)))
+    memory = np.empty(ends[-1])
+    runs = pairwise([0, *ends])
+    return [memory[a:b].reshape(shape) for (a, b), shape in zip(runs, shapes, strict=True)]
 
 
 @cache
