@@ -21,8 +21,9 @@ OLDEST = import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project
 # A third, for CellRank, whose many dependencies nothing else needs.
 CELLRANK = _build/cellrank
 
-# A fourth, with no pins. Name the newest Python that you have: make test-newest PYTHON=python3.14
+# A fourth, with no pins, for the newest Python that you have.
 NEWEST = _build/newest
+NEWEST_PYTHON ?= $(PYTHON)
 
 # A fifth, with the wheel and no more than the notebooks tell their reader to install.
 READER = _build/reader
@@ -56,7 +57,7 @@ test-minimum-quick: $(MINIMUM)/.installed
 # It starts afresh, to meet today's releases. The example runs before any extra is installed.
 test-newest:
 	rm -rf build
-	$(PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
 	$(NEWEST)/bin/python -m pip install --quiet .
 	$(NEWEST)/bin/python -m booktools.readme > $(NEWEST)/example.py
 	$(NEWEST)/bin/python -I -W error $(NEWEST)/example.py
