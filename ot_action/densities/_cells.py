@@ -109,19 +109,23 @@ def gather(
         if bound[b] < floor - NEGLIGIBLE:
             continue
         start, n = b * BLOCK, min(BLOCK, size - b * BLOCK)
-        terms, weights = exponent[count:], log_weights[start:]
+        # Unsigned indices let the loops vectorise, and compile sooner than slices.
         for a in range(dim):
-            along, into, x = centres[a, start:], offset[a, count:], point[a]
+            x = point[a]
             for j in range(n):
-                into[j] = along[j] - x
-                terms[j] = (terms[j] if a else weights[j]) - into[j] * into[j] / 2
+                term = np.uint64(count + j)
+                centre = np.uint64(start + j)
+                offset[a, term] = gap = centres[a, centre] - x
+                exponent[term] = (exponent[term] if a else log_weights[centre]) - gap * gap / 2
         higher = 0
         for j in range(n):  # this loop vectorises, and the next is seldom needed
-            higher += terms[j] > top
+            higher += exponent[np.uint64(count + j)] > top
         for j in range(n if higher else 0):
-            if terms[j] > top:  # what it is worth at the far side of the radius
-                top, distance = terms[j], np.sqrt(2 * abs(weights[j] - terms[j]))
-                floor = max(floor, weights[j] - (distance + radius) ** 2 / 2)
+            if exponent[count + j] > top:  # what it is worth at the far side of the radius
+                top = exponent[count + j]
+                log_weight = log_weights[start + j]
+                distance = np.sqrt(2 * abs(log_weight - top))
+                floor = max(floor, log_weight - (distance + radius) ** 2 / 2)
         count += n
     return count, top
 
@@ -233,13 +237,13 @@ def _write_moments(
     """Write in `cell` the moments of `z` over factorials. The powers (TERMS, BATCH) are scratch."""
     terms = cell.shape[1]  # a run-time count, or the compiler would unroll each loop over it
     for start in range(0, count, BATCH):
-        n, xs, ys = min(BATCH, count - start), z[0, start:], z[1, start:]
+        n = min(BATCH, count - start)
         for j in range(n):
             x_powers[0, j], y_powers[0, j] = weight[start + j] / total, 1.0
         for a in range(1, terms):
             for j in range(n):
-                x_powers[a, j] = x_powers[a - 1, j] * xs[j] / a
-                y_powers[a, j] = y_powers[a - 1, j] * ys[j] / a
+                x_powers[a, j] = x_powers[a - 1, j] * z[0, np.uint64(start + j)] / a
+                y_powers[a, j] = y_powers[a - 1, j] * z[1, np.uint64(start + j)] / a
         for a in range(0, terms, 2):  # two rows to a pass, as memory sets the pace
             for b in range(terms):
                 even = odd = 0.0

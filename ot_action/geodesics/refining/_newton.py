@@ -148,8 +148,8 @@ class Functional:
             system = self.system(self.L, paths, paths.trial(rows, state.step, state.fraction))
             trial = system.states.slot, system.integrand @ paths.rule.weights, system.curvature
             taken = np.zeros(len(rows), dtype=bool)
-            _line_search(paths.first, paths.duration, rows, *trial, self.lower_bound, state, taken)
-            _move(paths.first, rows[taken], state.fraction, step, nodes)
+            mesh = paths.first, paths.duration, step, nodes
+            _line_search(*mesh, rows, *trial, self.lower_bound, state, taken)
             self.measure(system, rows[taken], state, idle_share)
             if len(moved := rows[taken & (state.phase[rows] == Phase.MOVING)]):
                 system.solve(moved, state)
@@ -238,19 +238,11 @@ def _at_rest(paths: Paths) -> Iterate:
 
 
 @compiled
-def _move(first: Indices, rows: Indices, fraction: Array, step: Array, nodes: Array) -> None:
-    """Add to `nodes` (pieces, k) each path's `fraction` of `step`."""
-    for i in rows:
-        share = fraction[i]
-        for e in range(first[i], first[i + 1] if share else 0):
-            for k in range(nodes.shape[1]):
-                nodes[e, k] += share * step[e, k]
-
-
-@compiled
 def _line_search(
     first: Indices,
     duration: Array,
+    step: Array,
+    nodes: Array,
     rows: Indices,
     slot: Indices,
     mean: Array,
@@ -261,7 +253,8 @@ def _line_search(
 ) -> None:
     """Judge each trial by its pieces' `mean` integrand, and mark in `accepted` (rows,) the good.
 
-    Those get their new `value`. The others get a smaller `fraction`, or a final `phase`.
+    Those get their new `value`, and their `nodes` (pieces, k) move by their `fraction` of `step`.
+    The others get a smaller `fraction`, or a final `phase`.
     """
     phase, fractions, _, blocked, _, value, magnitude, gain, _, _, _ = state
     for k in range(len(rows)):
@@ -278,6 +271,8 @@ def _line_search(
         if accepted[k]:
             for e in range(first[i], first[i + 1]):
                 value[e] = duration[e] * mean[e + shift]
+                for c in range(nodes.shape[1] if fraction else 0):
+                    nodes[e, c] += fraction * step[e, c]
         elif fraction:
             fractions[i] *= BACKTRACK
             blocked[i] |= (total != np.inf) & (math.isnan(total) | (not defined))  # not on overflow
@@ -293,7 +288,12 @@ def _judge_steps(
     first: Indices, rows: Indices, tol: float, cancellation: float, shape_tol: float, state: Iterate
 ) -> int:
     """Write the `phase` of the paths whose next step is not worth taking; count the saddles."""
-    (phase, _, damping, _, _, value, magnitude, gain, _, _, _), saddles = state, 0
+    phase = state.phase
+    damping = state.damping
+    value = state.value
+    magnitude = state.magnitude
+    gain = state.gain
+    saddles = 0
     for i in rows:
         saving, net, whole, out_of_shape = 0.0, 0.0, 0.0, False
         for e in range(first[i], first[i + 1]):
