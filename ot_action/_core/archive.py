@@ -113,6 +113,7 @@ class _LazyRecord(Record):
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+    """It takes no more memory than the zip lists for it, which `open_archive` has checked."""
     try:
         member = archive.getinfo(f"{name}.npy")
     except KeyError:

@@ -66,7 +66,7 @@ def _dispatcher(function: Function, fastmath: set[str]) -> Any:
     # Numba watches only the file that defines a function, but ours take constants and callees from
     # other files. It keeps its entries by name, so a change to any file renames them all.
     function.__qualname__ += f"_{SOURCE}"
-    options = _OPTIONS | {"nogil": True, "fastmath": fastmath}
+    options: dict[str, Any] = _OPTIONS | {"nogil": True, "fastmath": fastmath}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # none of Numba's folders can be written

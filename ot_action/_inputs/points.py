@@ -265,7 +265,8 @@ def _entries(value: Any) -> Any:
             return np.array(getattr(value, method)(), dtype=object)
     column = np.asanyarray(value)
     if column.dtype.kind in "mM" and column.ndim == 1:
-        return np.fromiter(np.ma.filled(column, np.array("NaT", column.dtype)), object)
+        missing: Any = np.array("NaT", column.dtype)  # in the column's own unit
+        return np.fromiter(np.ma.filled(column, missing), object)
     return np.array(column.tolist(), dtype=object)
 
 

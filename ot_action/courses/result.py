@@ -313,7 +313,7 @@ class TimeCourse:
             X, Y = (self._seen.points.take(self._timeline.rows(snapshot + k)) for k in (0, 1))
             a = self._seen.grown(snapshot, relative=self._options["normalize"])
             b = self._seen.cloud(snapshot + 1).weights
-            options = self._options | {"pairing": self._pairing()}
+            options: dict[str, Any] = self._options | {"pairing": self._pairing()}
             with one_blas_thread():
                 L = self._seen.near(self.L, snapshot) if self._adapts else self.L
             self._solved[snapshot] = transport(L, X, Y, a, b, **options)

@@ -150,9 +150,8 @@ def draw_paths(ax: Axes, paths: Any, **style: Any) -> Axes:
         paths = paths.path(FRACTIONS, by="arclength")
     lines = _planar(paths, "paths", ndim=3)
     defaults = {"color": "C2", "linewidth": 2 if len(lines) <= 5 else 0.9, "zorder": 2}
-    ax.add_collection(
-        LineCollection(list(lines), **(defaults | normalize_kwargs(style, LineCollection)))
-    )
+    options: dict[str, Any] = defaults | normalize_kwargs(style, LineCollection)
+    ax.add_collection(LineCollection(list(lines), **options))
     ax.autoscale_view()
     ax.set_aspect("equal")
     return ax

@@ -186,7 +186,7 @@ def _main_motions(scene: Scene) -> Array:
     """Principal axes of how the mean moves, and of how each path moves about its own middle."""
     paths, points = np.vstack(scene.paths), np.vstack(scene.clouds)
     means = np.array([cloud.mean(axis=0) for cloud in scene.clouds])
-    moves = np.vstack(paths - paths.mean(axis=1, keepdims=True))
+    moves = (paths - paths.mean(axis=1, keepdims=True)).reshape(-1, paths.shape[-1])
     scatter = np.cov(means.T, ddof=0) + np.cov(moves.T) + TIE_BREAK * np.cov(points.T)
     axes = np.linalg.eigh(scatter)[1].T[[-1, -2]]
     return axes * np.sign(axes[[0, 1], abs(axes).argmax(axis=1)])[:, None]

@@ -268,7 +268,7 @@ def roadmap_for(L: BaseLagrangian, endpoints: Array) -> Roadmap | None:
         return None
     skeleton = L._skeleton
     points = endpoints if skeleton is None else skeleton.points
-    extent = np.ptp(points, axis=0).max() or np.ptp(endpoints, axis=0).max()
+    extent: float = np.ptp(points, axis=0).max() or np.ptp(endpoints, axis=0).max()
     if skeleton is not None and skeleton.width:
         extent = skeleton.width
     if not 0 < extent < np.inf:
