@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-FORMAT, VERSION = "ot_action", 3
+FORMAT, VERSION = "ot_action", 4
 COMPRESSIONS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}  # zipfile unpacks others without a bound
 KINDS = {float: "fiu", int: "iu", bool: "b", str: "U"}  # NumPy's codes for what may stand for each
 

@@ -11,10 +11,15 @@ from ot_action._core.arrays import Array, Indices, Mask, fair_order, inner, norm
 from ot_action._core.progress import warn
 from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import as_masses, listed
-from ot_action._inputs.values import as_count, as_tolerance
+from ot_action._inputs.values import as_count
 from ot_action.geodesics.pairs import as_endpoints
 from ot_action.geodesics.solver import Solver
-from ot_action.lagrangians.base import BaseLagrangian, QuadraticLagrangian, check_lagrangian
+from ot_action.lagrangians.base import (
+    BaseLagrangian,
+    QuadraticLagrangian,
+    check_lagrangian,
+    tolerance_for,
+)
 from ot_action.lagrangians.outliers import warn_of_stray_endpoints
 from ot_action.transports.exact import Quiet
 
@@ -78,7 +83,7 @@ def barycenter(
     weights: ArrayLike | None = None,
     *,
     initial: ArrayLike | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     max_iter: int = 100,
     n_jobs: int | None = -1,
 ) -> Barycenter:
@@ -97,9 +102,10 @@ def barycenter(
     initial : array_like, shape (n, d), optional
         Starting points, which also set the size. By default there are as many as in the largest
         cloud of positive weight: one cloud, carried part of the way to each of the others in turn.
-    tol : float
+    tol : float, optional
         Stop when an iteration lowers the cost by less than this fraction. The transports and
-        geodesics are solved to it too, within the range from 1e-9 to 1e-3.
+        geodesics are solved to it too, within the range from 1e-9 to 1e-3. The default is as in
+        `geodesic`.
     max_iter : int
         The most iterations to take.
     n_jobs : int or None
@@ -131,7 +137,7 @@ def barycenter(
     points = None if initial is None else given.pop()
     shares, _ = as_masses(weights, "weights", len(given))
     max_iter = as_count(max_iter, "max_iter")
-    tol = as_tolerance(tol)
+    tol = tolerance_for(L, tol)
     # Trouble on the way matters only if it lasts to the end.
     quiet = Quiet(L, min(max(tol, TIGHTEST_SOLVE), LOOSEST_SOLVE), n_jobs)
     used = np.flatnonzero(shares)

@@ -11,10 +11,9 @@ from ot_action._inputs.points import Points, as_masses
 from ot_action._inputs.times import Timeline
 from ot_action._inputs.values import MAX_MEMORY, as_memory_limit, as_tolerance, check_choice
 from ot_action.courses._observations import Observations
-from ot_action.courses.fitting import quick_pairing
 from ot_action.courses.result import CoursePairing, TimeCourse
 from ot_action.densities.base import BaseDensity
-from ot_action.densities.kernel import KernelDensity
+from ot_action.densities.kernel import Kernel, KernelDensity
 from ot_action.densities.mixture import Gaussian, GaussianMixture, as_covariances
 from ot_action.densities.ring import Ring
 from ot_action.geodesics._paths import Paths
@@ -71,6 +70,7 @@ def load(
     """
     with open_archive(path, as_memory_limit(max_memory)) as (kind, record):
         with blaming(path):
+            _upgrade(kind, record)
             own, witness = _restore_lagrangian(record["L"])
         if L is not None:
             _check_same(L, witness)
@@ -100,22 +100,34 @@ class Absent(BaseLagrangian):
     _integrand = _jet = _check_endpoints = _refuse
 
 
-def _restore_course(record: Record, L: BaseLagrangian) -> TimeCourse:
-    if record["version"] == 1:
+def _upgrade(kind: str, record: Record) -> None:
+    """Turn the record of an older format into today's, in place."""
+    version, is_course = record["version"], kind == "TimeCourse"
+    intervals = list(record["transports"].values()) if is_course else []
+    if is_course and version < 2:
         record["observations"]["index"] = None
-    if record["version"] <= 2:
+    if is_course and version < 3:
         record["adapts"] = False
-        for interval in record["transports"].values():
+        for interval in intervals:
             interval["L"] = None
-        if record["options"]["pairing"] == "auto" and quick_pairing(L) == "graph":
-            record["options"]["pairing"] = "action"  # what it meant then, for `validate`
+    if version < 4:
+        # Only a course that had fitted its own geometry treated it as one, and smoothed.
+        is_fitted = is_course and stored(record, "adapts", bool)
+        for L in (owner["L"] for owner in (record, *intervals)):
+            if L is not None and "density" in L:
+                L["is_fitted"] = is_fitted
+                L["density"]["kernel"] = "gaussian"
+        if is_course and not is_fitted and record["options"]["pairing"] == "auto":
+            record["options"]["pairing"] = intervals[0]["pairing"]  # as it meant, for `validate`
+
+
+def _restore_course(record: Record, L: BaseLagrangian) -> TimeCourse:
     seen, given = _restore_observations(record["observations"], L.dim), record["options"]
     options = {key: given[key] for key in ("reg", "unbalanced", "normalize", "tol", "max_memory")}
     check_options(**options)
     check_choice(given["pairing"], "pairing", CoursePairing)
     options |= _restore_options(given) | {"pairing": given["pairing"]}
-    flags = {name: stored(record, name, bool) for name in ("refits", "adapts")}
-    course = TimeCourse(seen, L, options, **flags)
+    course = TimeCourse(seen, L, options)
     for snapshot in range(len(course.times) - 1):
         interval = record["transports"][str(snapshot)]
         geometry = L if interval["L"] is None else _restore_lagrangian(interval["L"])[0]
@@ -204,6 +216,7 @@ def _restore_lagrangian(record: Record) -> tuple[BaseLagrangian, Record]:
     ceiling = None if record["ceiling"] is None else stored(record, "ceiling")
     L = DensityLagrangian(density, alpha, floor=floor, ceiling=ceiling)
     L._reason = stored(record, "reason", str)
+    L._is_fitted = stored(record, "is_fitted", bool)
     return L, witness
 
 
@@ -226,6 +239,8 @@ def _restore_density(record: Record, dim: int) -> BaseDensity:
     mixture, means = object.__new__(MIXTURES[kind]), stored(record, "means", float, (None, dim))
     if isinstance(mixture, KernelDensity):
         mixture._bandwidth = stored(record, "bandwidth", low=TINY)
+        check_choice(record["kernel"], "kernel", Kernel)
+        mixture._kernel = record["kernel"]
         mixture._log_total = stored(record, "log_total")
         covariances = mixture._bandwidth**2 * np.eye(dim)[None]
     else:

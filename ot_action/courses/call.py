@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 from ot_action._core.arrays import Array, Mask
 from ot_action._core.progress import shows_progress
 from ot_action._core.workers import keeps_to_n_jobs
-from ot_action._inputs.points import Points, as_points
+from ot_action._inputs.points import Points, as_points, check_fill_values
 from ot_action._inputs.times import as_timed
 from ot_action._inputs.values import MAX_MEMORY, check_choice, read_numbers
 from ot_action.courses._observations import Observations
 from ot_action.courses.result import CoursePairing, TimeCourse
 from ot_action.geodesics.pairs import as_endpoints
 from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.lagrangians.fitting import fit_to
 from ot_action.transports._planner import check_has_roadmap
 from ot_action.transports.exact import are_balanced, check_options
 
@@ -46,8 +47,10 @@ def time_course(
         bins, or names such as ``"day 2"`` and ``"36h"``. Names that hold no such number must come
         as an ordered categorical, and stand for 0, 1, 2 and so on. See :doc:`inputs`.
     L : DensityLagrangian, MetricLagrangian or Lagrangian, optional
-        By default, ``fit_geometry(points, times, weights=weights)``. Each interval then leaves
-        the samples of far times out of its background, and `TimeCourse.at` smooths.
+        By default, ``fit_geometry(points, times, weights=weights)``. Under a fitted geometry,
+        an interval's paths bend only if there is a road between its two clouds, and
+        `TimeCourse.at` smooths. If it was fitted to these points alone, each interval is fitted
+        again to its own two clouds. Any other geometry is used as it is.
     growth : array_like, shape (n,), optional
         The factor by which each point's mass grows in one unit of time: 2 doubles it, and 0
         leaves no descendants. It scales the sources of each interval, so it may be missing at
@@ -56,8 +59,7 @@ def time_course(
         Non-negative, and normalised within each time. Equal by default.
     pairing : {"auto", "action", "graph", "euclidean"}
         As in `transport`. ``"auto"`` is ``"action"``, except for exact plans under a geometry from
-        `fit_geometry`. There it is ``"graph"`` for a ridge and ``"euclidean"`` for a plateau,
-        which predict as well, and far sooner.
+        `fit_geometry`. There it is ``"graph"``, which predicts as well, and far sooner.
     reg, unbalanced, normalize, tol, n_jobs, max_memory
         As in `transport`. With ``normalize=False`` the grown sources keep their total, which
         otherwise is scaled to 1.
@@ -101,8 +103,10 @@ def time_course(
         "max_memory": float(max_memory),
     }
     _check_growth(seen, options)
-    geometry = seen.fit(n_jobs) if L is None else L
-    return TimeCourse(seen, geometry, options, refits=L is None, adapts=L is None)
+    if L is None:
+        check_fill_values(table.values, masses, "points", None)
+        L = fit_to(table, masses)
+    return TimeCourse(seen, L, options)
 
 
 def _rates(growth: ArrayLike | None, points: Points, is_source: Mask) -> Array:

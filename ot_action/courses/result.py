@@ -17,9 +17,12 @@ from ot_action._core.workers import one_blas_thread
 from ot_action._inputs.points import as_labels
 from ot_action._inputs.times import Timeline
 from ot_action._inputs.values import finite, read_numbers
-from ot_action.courses._observations import Observations, beyond, spline_offsets, with_spread
-from ot_action.courses.fitting import quick_pairing
+from ot_action.courses._observations import Observations
+from ot_action.courses._roads import geometry_between
+from ot_action.courses._smoothing import beyond, spline_offsets, with_spread
+from ot_action.courses._trends import Trends
 from ot_action.courses.scores import Cloud, Table, score
+from ot_action.geodesics.routing import forget_roadmap
 from ot_action.lagrangians.base import BaseLagrangian
 from ot_action.transports._planner import flat_lagrangian
 from ot_action.transports.exact import transport
@@ -39,23 +42,15 @@ class TimeCourse:
     order that they have in `points`. A pandas Series is matched to them by its index.
     """
 
-    def __init__(
-        self,
-        seen: Observations,
-        L: BaseLagrangian,
-        options: dict[str, Any],
-        *,
-        refits: bool,
-        adapts: bool,
-    ) -> None:
-        """If it `adapts`, each interval has a background of its own, and "auto" smooths."""
+    def __init__(self, seen: Observations, L: BaseLagrangian, options: dict[str, Any]) -> None:
         self._seen, self._timeline, self._L = seen, seen.timeline, L
-        self._options, self._refits, self._adapts = options, refits, adapts
+        self._options = options
+        self._trends = Trends(seen)
         self._solved: dict[int, Transport] = {}
 
     @property
     def L(self) -> BaseLagrangian:
-        """The geometry, as given or as fitted. Each interval leaves far times out of the latter."""
+        """The geometry, as given or as fitted. See `time_course` for what each interval uses."""
         return self._L
 
     @property
@@ -89,7 +84,8 @@ class TimeCourse:
             With ``False``, the points lie on the interval's paths. ``True`` bends the motion
             towards a cubic spline through all the times, which solves every interval. ``"auto"``
             bends it as far as the other times give evidence for, and keeps the cloud's spread. It
-            means ``False`` if you passed the geometry, or for a file of format 1 or 2.
+            means ``False`` unless the geometry is a fitted one. Under that, both kinds of
+            smoothing keep each column within the range of the data.
 
         Returns
         -------
@@ -108,15 +104,21 @@ class TimeCourse:
         (X, a), (Y, b) = map(self._seen.cloud, (snapshot, snapshot + 1))
         plan = self._plan(snapshot)
         i, j = plan.tocoo().coords
-        if smooth == "auto" and self._adapts:
-            trend, is_ridge = self._seen.trend(snapshot, time), quick_pairing(self.L) == "graph"
-            entries = X[i], Y[j], mass / mass.sum()
-            points = with_spread(*entries, share, points, trend, is_ridge=is_ridge)
+        if smooth == "auto" and self.L._is_fitted:
+            problem = self._transport(snapshot)._problem
+            on_road = not problem.L._flat and problem.pairing != "euclidean"
+            with one_blas_thread():
+                trends = self._trends.offsets(snapshot, time, X[i], Y[j])
+                entries = X[i], Y[j], mass / mass.sum()
+                points = with_spread(*entries, share, points, trends, on_road=on_road)
         elif smooth and smooth != "auto":
             clouds = [self._seen.cloud(k).points for k in range(len(times))]
             plans = [self._plan(k) for k in range(len(times) - 1)]
             curve = points - (X[i] + share * (Y[j] - X[i]))
             points += beyond(spline_offsets(times, clouds, plans, snapshot, time), curve)
+        if smooth and self.L._is_fitted:
+            observed = self._seen.points.values[self._seen.weights > 0]
+            points = points.clip(observed.min(axis=0), observed.max(axis=0))
         # Mass grows on the way, at a steady rate from its weight at one end to that at the other.
         start, end = a[i] * (mass / plan.sum(axis=1)[i]), b[j] * (mass / plan.sum(axis=0)[j])
         weights = start ** (1 - share) * end**share
@@ -242,9 +244,9 @@ class TimeCourse:
     def validate(self, *, smooth: Smooth = "auto") -> Table:
         """Leave each inner time out, predict it from the others, and measure the miss.
 
-        A geometry that `time_course` fitted is fitted again without that time. One of yours keeps
-        its settings, but that time's points are taken out of its `KernelDensity`. Clouds too large
-        to compare within `max_memory` (about 8,000 points at the default) are subsampled for that.
+        That time's points are taken out of the geometry's `KernelDensity` too, so the prediction is
+        that of a course which never saw them. Clouds too large to compare within `max_memory`
+        (about 8,000 points at the default) are subsampled for that.
 
         Parameters
         ----------
@@ -262,14 +264,14 @@ class TimeCourse:
         names, times, _ = self._timeline
         if len(times) < 3:
             raise ValueError("There is no inner time to leave out; that takes three or more times.")
-        n_jobs, max_memory = self._options["n_jobs"], self._options["max_memory"]
+        max_memory = self._options["max_memory"]
         flat, plain, rows = flat_lagrangian(self.L.dim), self._options | STRAIGHT_OPTIONS, []
         for snapshot in range(1, len(times) - 1):
             rest, observed = self._seen.without(snapshot), self._seen.cloud(snapshot)
             with one_blas_thread():
-                L = rest.fit(n_jobs) if self._refits else self._seen.hide(self.L, snapshot)
-                curved = TimeCourse(rest, L, self._options, refits=False, adapts=self._adapts)
-                straight = TimeCourse(rest, flat, plain, refits=False, adapts=False)
+                L = self._seen.hide(self.L, snapshot)
+                curved = TimeCourse(rest, L, self._options)
+                straight = TimeCourse(rest, flat, plain)
                 clouds = curved.at(times[snapshot], smooth=smooth), straight.at(times[snapshot])
                 rows.append([score(Cloud(*cloud), observed, max_memory) for cloud in clouds])
         columns = "w1", "w1 straight", "energy", "energy straight"
@@ -298,8 +300,6 @@ class TimeCourse:
             "L": self.L._record(*ends),
             "observations": self._seen.record(),
             "options": self._options,
-            "refits": self._refits,
-            "adapts": self._adapts,
         }
 
     def _record_of(self, snapshot: int) -> Record:
@@ -309,23 +309,28 @@ class TimeCourse:
         return result._record() | {"L": None if L is self.L else L._record(X, Y)}
 
     def _transport(self, snapshot: int) -> Transport:
+        for other, result in list(self._solved.items()):  # their roadmaps would add up
+            if other != snapshot and result._problem.L is not self.L:
+                forget_roadmap(result._problem.L)
         if snapshot not in self._solved:
             X, Y = (self._seen.points.take(self._timeline.rows(snapshot + k)) for k in (0, 1))
             a = self._seen.grown(snapshot, relative=self._options["normalize"])
             b = self._seen.cloud(snapshot + 1).weights
-            options: dict[str, Any] = self._options | {"pairing": self._pairing()}
-            with one_blas_thread():
-                L = self._seen.near(self.L, snapshot) if self._adapts else self.L
+            L = self.L
+            if L._is_fitted:
+                with one_blas_thread():
+                    L = geometry_between(self._seen, L, snapshot, self._options["n_jobs"])
+            options: dict[str, Any] = self._options | {"pairing": self._pairing(L)}
             self._solved[snapshot] = transport(L, X, Y, a, b, **options)
         return self._solved[snapshot]
 
-    def _pairing(self) -> str:
+    def _pairing(self, L: BaseLagrangian) -> str:
         asked = self._options["pairing"]
         is_exact = not (self._options["reg"] or self._options["unbalanced"])
-        if is_exact and self.L._flat:  # either gives the same plan, and this is tighter than `tol`
+        if is_exact and L._flat:  # either gives the same plan, and this is tighter than `tol`
             return "euclidean"
         if asked == "auto":  # `reg` and `unbalanced` must stay in the units of the cost
-            return quick_pairing(self.L) if is_exact else "action"
+            return "graph" if is_exact and L._is_fitted else "action"
         return asked
 
     def _plan(self, snapshot: int) -> csr_array:

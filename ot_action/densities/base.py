@@ -22,6 +22,7 @@ class Skeleton(NamedTuple):
     width: float = 0.0  # size of the finest features; 0 if unknown
     reach: float = 0.0  # size of the widest component
     isotropic: bool = False  # if so, routes stay in the span of the points
+    is_roadmap: bool = False  # if so, routes run from point to point, and need no other waypoints
 
 
 def guide_skeleton(guide: ArrayLike | None, dim: int) -> Skeleton | None:

@@ -1,18 +1,23 @@
-"""A density estimated from samples, and its default bandwidth."""
+"""A density estimated from samples, and its default bandwidths."""
 
 import copy
 import math
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from ot_action._core.arrays import (
+    CACHED,
+    TINY,
     Array,
     Indices,
     Nearest,
     distinct_rows,
+    draw_by_mass,
+    farthest_first,
+    in_batches,
     inner,
     neighbour_graph,
     norm,
@@ -20,8 +25,13 @@ from ot_action._core.arrays import (
 )
 from ot_action._core.progress import warn
 from ot_action._inputs.points import as_masses, as_points, check_fill_values
-from ot_action._inputs.values import as_number
+from ot_action._inputs.values import as_number, check_choice
+from ot_action.densities._products import KernelSum
+from ot_action.densities._student import TAIL, StudentSum, log_volume
+from ot_action.densities.base import Skeleton
 from ot_action.densities.mixture import GaussianMixture
+
+Kernel = Literal["gaussian", "student"]
 
 NEIGHBOUR_PROBES = 5000  # samples whose neighbours are searched: plenty for one quantile
 COVERED = 0.9  # share of the samples that must reach their neighbours; the rest may be strays
@@ -29,23 +39,33 @@ REACH = 3  # bandwidths, within which a kernel still counts
 
 MATTERS = 2  # ratio of two bandwidths, beyond which a guess between them is worth a warning
 
+IN_BALL = 8  # samples to each ball of a cover, so an eighth of them may be outliers
+MOST_BALLS = 300  # a finer scale than theirs would only make paths slow
+LEFT_OUT = 300  # samples whose likelihood is measured
+WIDENINGS = 2 ** np.arange(0, 5, 0.5)  # of the spacing; the likelihood is flat near its peak
+
 
 class KernelDensity(GaussianMixture):
-    """A Gaussian kernel density estimate.
+    """A kernel density estimate.
 
     Parameters
     ----------
     points : array_like or data frame, shape (n, d)
         The samples. Later data frames are aligned with this one's column names.
     bandwidth : float, optional
-        The kernel's standard deviation, in the units of `points`. The default suits paths:
-        it is a fixed part of the distance within which nine points in ten find their
+        The Gaussian kernel's standard deviation, in the units of `points`. The default suits
+        paths: it is a fixed part of the distance within which nine points in ten find their
         ``sqrt(n)`` nearest neighbours, so it follows the width of the data's filaments and not
         the size of the holes between them. Rows that repeat with jitter count as one place,
         and a track that mostly stands still gets the bandwidth of its moving part.
         Either is a guess, and gets a warning that gives the alternative.
     weights : array_like, shape (n,), optional
         Non-negative, and normalised for you. Equal by default.
+    kernel : {"gaussian", "student"}
+        Student's kernel is ``(1 + r**2 / (8 * bandwidth**2))**-4`` at a distance r. It matches
+        the Gaussian near its centre, but has heavy tails, so gaps need no floor. Its default
+        bandwidth makes left-out samples likeliest, and is never under their spacing. From eight
+        columns on it has no finite integral: it then has the Gaussian's peak, and no `sample`.
 
     Examples
     --------
@@ -57,32 +77,70 @@ class KernelDensity(GaussianMixture):
     _smoothing = "widen the bandwidth"
 
     def __init__(
-        self, points: ArrayLike, bandwidth: float | None = None, weights: ArrayLike | None = None
+        self,
+        points: ArrayLike,
+        bandwidth: float | None = None,
+        weights: ArrayLike | None = None,
+        *,
+        kernel: Kernel = "gaussian",
     ) -> None:
+        check_choice(kernel, "kernel", Kernel)
         samples = as_points(points, "points")
         masses, _ = samples.masses(weights, "weights")
         width = None if bandwidth is None else as_number(bandwidth, "bandwidth")
         check_fill_values(samples.values, masses, "points", width)
-        self._bandwidth = width or as_number(default_bandwidth(samples.values, masses), "bandwidth")
-        self._columns, kernel = samples.columns, np.eye(samples.values.shape[1])[None]
-        self._set_up(samples.values, self._bandwidth**2 * kernel, masses)
+        self._bandwidth = width or default_bandwidth(samples.values, masses, kernel)
+        self._kernel = kernel
+        self._columns = samples.columns
+        identity = np.eye(samples.values.shape[1])[None]
+        self._set_up(samples.values, self._bandwidth**2 * identity, masses)
 
     @property
     def bandwidth(self) -> float:
-        """The kernel's standard deviation."""
+        """The width of the kernel: for a Gaussian, its standard deviation."""
         return self._bandwidth
+
+    @property
+    def kernel(self) -> Kernel:
+        """The name of the kernel."""
+        return self._kernel
 
     def __repr__(self) -> str:
         size = f"{len(self.means)} points, dim={self.dim}"
         power = self._log_total / math.log(10)
         factor = f"10^{power:.0f}" if abs(power) > 3 else f"{10**power:.3g}"
         total = f", times {factor}" if power else ""
-        return f"KernelDensity({size}, bandwidth={self.bandwidth:.4g}{total})"
+        kernel = "" if self.kernel == "gaussian" else f", kernel={self.kernel!r}"
+        return f"KernelDensity({size}, bandwidth={self.bandwidth:.4g}{kernel}{total})"
+
+    def _sum_over(self, whitened: Array) -> KernelSum | StudentSum:
+        if self.kernel == "gaussian":
+            return super()._sum_over(whitened)
+        return StudentSum(whitened, self._log_heights - log_volume(self.dim))
+
+    def _noise(self, n: int, rng: np.random.Generator) -> Array:
+        if self.kernel == "gaussian":
+            return super()._noise(n, rng)
+        if self.dim >= TAIL:
+            raise ValueError(
+                f"Student's kernel has no finite integral in {self.dim} columns, so it cannot be "
+                "sampled; draw from its means, or use kernel='gaussian'."
+            )
+        return super()._noise(n, rng) * np.sqrt(TAIL / rng.chisquare(TAIL - self.dim, (n, 1)))
+
+    def _draws(self, n: int) -> Array:
+        if self.kernel == "gaussian":
+            return super()._draws(n)
+        return self._origin + self._centres[draw_by_mass(self._centres, self._masses, n)]
+
+    def _skeleton(self) -> Skeleton:
+        return super()._skeleton()._replace(is_roadmap=self.kernel == "student")
 
     @property
     def _log_peak(self) -> float:
         """Of a kernel that had all the weight."""
-        return self._log_total - self.dim * math.log(self.bandwidth * math.sqrt(math.tau))
+        peak = self._log_total - self.dim * math.log(self.bandwidth * math.sqrt(math.tau))
+        return peak if self.kernel == "gaussian" else peak - log_volume(self.dim)
 
     def _with_total(self, log_total: float) -> Self:
         """A multiple of this density, whose integral has the given logarithm."""
@@ -101,11 +159,41 @@ class KernelDensity(GaussianMixture):
         return other
 
 
-def default_bandwidth(points: Array, weights: Array) -> float:
-    """That of the rows, or of the places or the track that they stand for if that is wider."""
+def default_bandwidth(points: Array, weights: Array, kernel: Kernel) -> float:
+    """By the rule for that kernel."""
     points, masses = distinct_rows(points, weights)
     if len(points) < 2:
         raise ValueError("points has one distinct point, which gives no scale; pass a bandwidth.")
+    rule = _gaussian_bandwidth if kernel == "gaussian" else _student_bandwidth
+    return as_number(rule(points, masses), "bandwidth")
+
+
+def _student_bandwidth(points: Array, masses: Array) -> float:
+    """That under which left-out samples are likeliest, but no less than their spacing.
+
+    The spacing is read from the radius of a few balls that cover the samples. A stop on a track
+    takes only one of those balls, and so does an outlier, so neither sets the scale.
+    """
+    count = min(math.ceil(len(points) / IN_BALL), MOST_BALLS)
+    outermost = int(norm(points - np.average(points, 0, masses)).argmax())
+    centres = points[farthest_first(points, count + 1, outermost)]
+    radius = norm(centres[:-1] - centres[-1]).min()
+    spacing = radius / IN_BALL ** (1 / points.shape[1])
+
+    def likelihoods(probes: Array) -> Array:
+        squared = scipy.spatial.distance.cdist(probes / spacing, points / spacing, "sqeuclidean")
+        squared[squared == 0] = np.inf
+        kernels = (np.square(np.square(1 / (1 + squared / factor**2))) for factor in WIDENINGS)
+        return np.column_stack([kernel @ masses for kernel in kernels])
+
+    probes = points[draw_by_mass(points, masses, LEFT_OUT)]
+    found = in_batches(likelihoods, CACHED * len(points), probes)
+    scores = np.log(found + TINY).mean(axis=0) - points.shape[1] * np.log(WIDENINGS)
+    return float(spacing * WIDENINGS[scores.argmax()] / math.sqrt(TAIL))
+
+
+def _gaussian_bandwidth(points: Array, masses: Array) -> float:
+    """That of the rows, or of the places or the track that they stand for if that is wider."""
     chosen, other = _guess(points, masses)
     narrow, wide = sorted([chosen, other])
     if wide > MATTERS * narrow:

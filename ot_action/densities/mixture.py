@@ -12,6 +12,7 @@ from ot_action._inputs.points import as_points, as_table, check_fill_values
 from ot_action._inputs.values import as_count, as_floats, as_text, row_labels, row_names
 from ot_action.densities._cells import NEGLIGIBLE
 from ot_action.densities._products import SINGLE, KernelSum
+from ot_action.densities._student import StudentSum
 from ot_action.densities.base import BaseDensity, LogJet, Seed, Skeleton
 
 MAX_TRACED = 500  # components; more than this outline their support by their means alone
@@ -71,8 +72,11 @@ class GaussianMixture(BaseDensity):
         self._log_heights += self._log_total
         self._isotropic = bool((self._roots == self._roots[:, :1, :1] * np.eye(self.dim)).all())
         whitened = self._centres @ self._whiten[0].T
-        self._sum = KernelSum(whitened, self._log_heights) if shared else None
+        self._sum = self._sum_over(whitened) if shared else None
         self._terms = self._sum.terms if self._sum else len(self._centres)
+
+    def _sum_over(self, whitened: Array) -> KernelSum | StudentSum:
+        return KernelSum(whitened, self._log_heights)
 
     @property
     def covariances(self) -> Array:
@@ -93,8 +97,12 @@ class GaussianMixture(BaseDensity):
         rng = np.random.default_rng(rng)
         picks = rng.choice(components, n, p=self._masses[components])
         roots = self._roots if len(self._roots) == 1 else self._roots[picks]
-        noise = roots @ rng.standard_normal((n, self.dim, 1))
+        noise = roots @ self._noise(n, rng)[..., None]
         return self._origin + (self._centres[picks] + noise[..., 0])
+
+    def _noise(self, n: int, rng: np.random.Generator) -> Array:
+        """Draws from one whitened component."""
+        return rng.standard_normal((n, self.dim))
 
     def _fill(self, points: Array, jet: LogJet) -> None:
         (_, slope, curvature), whiten = jet, self._whiten[0]

@@ -9,12 +9,15 @@ import scipy
 
 from ot_action._core.arrays import Array, Nearest, distinct_rows, in_batches, neighbour_graph
 from ot_action.densities._cells import NEGLIGIBLE
+from ot_action.densities._student import TAIL
 from ot_action.densities.base import BaseDensity
 from ot_action.densities.kernel import KernelDensity
 
 PROBES = 1000  # give the spread of the log density to a few percent
 STRAY = 5  # interquartile ranges, and nats, under the median; a Gaussian has few that low
 FAINT = 10  # a floor this far under the data leaves the paths inside it alone
+AVERAGED = 12  # samples in a local mean: enough to shed most noise, few enough to keep a thin ridge
+LOCAL = 0.1  # of all the samples; a mean of more would leave a bent road
 
 
 @dataclass
@@ -28,7 +31,6 @@ class DensityStatistics:
     low = 0.05  # share of the data that lies under the low quantile
     links = 8  # neighbours that join the probes into a graph, and seldom across a hole
     winding = 0.99  # quantile of the detours; the very longest may be a flaw of that graph
-    stations = 17  # on a chord
 
     @property
     def spread(self) -> float:
@@ -56,22 +58,6 @@ class DensityStatistics:
         chords = scipy.spatial.distance.cdist(points, points)
         joined = np.isfinite(walks) & (chords > 0)
         return float(np.quantile(walks[joined] / chords[joined], self.winding))
-
-    def chords(self) -> Array:
-        """Points ``(n, stations, d)`` along straight lines between random pairs of local means."""
-        rng, means = np.random.default_rng(0), self._on_ridge
-        return np.linspace(rng.permutation(means), rng.permutation(means), self.stations, axis=1)
-
-    def dips(self, lines: Array) -> Array:
-        """How far the log density falls along each line, under both its ends and most others'.
-
-        It is zero on a chord of a convex blob, or of clusters with no empty space between them.
-        """
-        along = self.density._in_single()._log(lines.reshape(-1, self.density.dim))
-        along = along.reshape(lines.shape[:2])
-        ends = along[:, [0, -1]]
-        shore = np.minimum(ends.min(axis=1), np.quantile(ends, self.low))
-        return np.maximum(shore - along.min(axis=1), 0)
 
     @cached_property
     def _on_ridge(self) -> Array:
@@ -104,13 +90,25 @@ def statistics_of_draws(density: BaseDensity) -> DensityStatistics | None:
     return DensityStatistics(density, draws - density._origin, density.log_density(draws))
 
 
-def left_out(density: KernelDensity, probes: Array, radius: float = 0.0) -> Array:
-    """The log density at points, each without the samples within `radius` bandwidths of it."""
+def deviation(values: Array) -> float:
+    """A standard deviation that ignores the tails."""
+    return float(np.ptp(np.quantile(values, [0.16, 0.84]))) / 2
+
+
+def local_means(samples: Nearest, points: Array) -> Array:
+    """The mean of the samples nearest each point. It sheds the noise of many columns."""
+    count = min(AVERAGED, math.ceil(LOCAL * len(samples.points)))
+    return samples.points[samples.query(points, count)[1]].mean(axis=1)
+
+
+def left_out(density: KernelDensity, probes: Array) -> Array:
+    """The log density at samples, each without its own kernel."""
     samples, heights = density._centres / density.bandwidth, np.log(density._masses)
 
     def levels(some: Array) -> Array:
         squared = scipy.spatial.distance.cdist(some, samples, "sqeuclidean")
-        terms = np.where(squared > radius**2, heights - squared / 2, -np.inf)
+        fall = squared / 2 if density.kernel == "gaussian" else TAIL / 2 * np.log1p(squared / TAIL)
+        terms = np.where(squared > 0, heights - fall, -np.inf)
         top = terms.max(axis=1)  # SciPy's logsumexp takes several times as long
         terms -= np.nan_to_num(top, neginf=0)[:, None]
         return top + np.log(np.exp(terms.clip(-NEGLIGIBLE)).sum(axis=1))

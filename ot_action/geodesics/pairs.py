@@ -13,7 +13,7 @@ from ot_action._inputs.points import Points, as_clouds, as_locations
 from ot_action._inputs.values import MAX_MEMORY, Columns, check_memory
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import MAX_ORDER, Solver
-from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
+from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian, tolerance_for
 from ot_action.lagrangians.outliers import check_endpoints, warn_of_stray_endpoints
 
 PATH_BYTES = 1200.0  # for each coordinate of a stored path, and its clock: some sixteen pieces
@@ -26,7 +26,7 @@ def geodesic(
     x: ArrayLike,
     y: ArrayLike,
     *,
-    tol: float = 1e-6,
+    tol: float | None = None,
     initial: ArrayLike | None = None,
     max_order: int = MAX_ORDER,
     n_jobs: int | None = -1,
@@ -44,9 +44,10 @@ def geodesic(
     L : DensityLagrangian, MetricLagrangian or Lagrangian
     x, y : array_like, shape (d,) or (n, d)
         One pair, or n pairs row by row. A single point is paired with every row of the other.
-    tol : float
-        Relative error allowed in the cost. If the terms of a `Lagrangian` cancel to under a
-        thousandth of their size, the error is relative to that thousandth.
+    tol : float, optional
+        Relative error allowed in the cost: by default 1e-6, or 1e-3 under a geometry from
+        `fit_geometry`. If the terms of a `Lagrangian` cancel to under a thousandth of their size,
+        the error is relative to that thousandth.
     initial : array_like, shape (k, d) or (n, k, d), optional
         Points along a route to refine, in place of the search.
     max_order : int
@@ -90,7 +91,7 @@ def geodesic(
     warn_of_stray_endpoints(L, x=X, y=Y)
     X, Y = np.broadcast_to(X, (n, L.dim)), np.broadcast_to(Y, (n, L.dim))
     rows, route = np.arange(n), None if initial is None else _as_routes(L, initial, n, columns)
-    solver = Solver(L, X, Y, tol, n_jobs, max_order, route)
+    solver = Solver(L, X, Y, tolerance_for(L, tol), n_jobs, max_order, route)
     result = replace(solver.geodesics(rows, rows), _columns=columns)
     solver.report()
     if n > 1 or max(np.ndim(x), np.ndim(y)) > 1:
@@ -108,7 +109,7 @@ def cost_matrix(
     X: ArrayLike,
     Y: ArrayLike | None = None,
     *,
-    tol: float = 1e-6,
+    tol: float | None = None,
     n_jobs: int | None = -1,
     max_memory: float = MAX_MEMORY,
 ) -> Array:
@@ -147,7 +148,7 @@ def cost_matrix(
     n, m = len(source), len(target)
     check_memory(8.0 * n * m, max_memory, f"a {n} by {m} cost matrix")
     warn_of_stray_endpoints(L, X=source, **({} if Y is None else {"Y": target}))
-    solver = Solver(L, source, target, tol, n_jobs)
+    solver = Solver(L, source, target, tolerance_for(L, tol), n_jobs)
     matrix = solver.matrix(symmetric=Y is None and L._symmetric)
     solver.report()
     return matrix

@@ -12,10 +12,13 @@ from ot_action._core.archive import Record
 from ot_action._core.arrays import Array
 from ot_action._core.workers import Result
 from ot_action._inputs.points import as_locations
-from ot_action._inputs.values import Columns
+from ot_action._inputs.values import Columns, as_tolerance
 from ot_action.densities.base import Skeleton
 
 WITNESSES = 16  # pairs of states at which a saved Lagrangian is recorded
+
+EXACT_TOL = 1e-6
+FITTED_TOL = 1e-3  # a density from samples is not good to more digits
 
 
 class Jet(NamedTuple):
@@ -50,6 +53,7 @@ class BaseLagrangian(ABC):
     _columns: Columns = None
     _symmetric = False  # a path costs the same both ways, and nothing if it stands still
     _flat = False  # every geodesic is a straight line
+    _is_fitted = False  # it stands for noisy samples, and is not a geometry to solve exactly
     _terms = 1  # summed in one evaluation; sizes the chunks of work
     _rounding = 0.0  # relative error of its values, if they are not of double precision
     _skeleton: Skeleton | None = None
@@ -140,6 +144,13 @@ def check_lagrangian(L: Any) -> None:
             "DensityLagrangian(density), a metric as MetricLagrangian(metric, dim), or a "
             "function as Lagrangian(function, dim)."
         )
+
+
+def tolerance_for(L: BaseLagrangian, tol: float | None) -> float:
+    """The one that was asked for, checked, or else the default under this geometry."""
+    if tol is None:
+        return FITTED_TOL if L._is_fitted else EXACT_TOL
+    return as_tolerance(tol)
 
 
 def remembered(function: Callable[[Any], Result]) -> Callable[[Any], Result]:

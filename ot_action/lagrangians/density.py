@@ -115,6 +115,11 @@ class DensityLagrangian(QuadraticLagrangian):
         """Why `fit_geometry` chose these settings, in words; empty if you chose them."""
         return self._reason
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it came from `fit_geometry`, and so gets the defaults that suit noisy samples."""
+        return self._is_fitted
+
     def __repr__(self) -> str:
         bounds = {"floor": self.floor, "ceiling": self.ceiling}
         shown = "".join(f", {name}={value:.3g}" for name, value in bounds.items() if value)
@@ -124,6 +129,7 @@ class DensityLagrangian(QuadraticLagrangian):
         """The same settings, and the reason for them, for another density."""
         other = DensityLagrangian(density, self.alpha, floor=self.floor, ceiling=self.ceiling)
         other._reason = self.reason
+        other._is_fitted = self.is_fitted
         return other
 
     def _record(self, X: Array, Y: Array) -> Record:
@@ -132,6 +138,7 @@ class DensityLagrangian(QuadraticLagrangian):
         if type(self) is not DensityLagrangian or density is None:
             return record
         settings = {name: getattr(self, name) for name in ("alpha", "floor", "ceiling", "reason")}
+        settings["is_fitted"] = self.is_fitted
         kind = {"kind": type(self.density).__name__, "columns": self._columns}
         return record | settings | {"density": density | kind}
 
@@ -231,7 +238,8 @@ def _density_record(density: Any) -> Record | None:
         return None
     components = {"means": density.means, "weights": density.weights}
     if type(density) is KernelDensity:
-        return components | {"bandwidth": density.bandwidth, "log_total": density._log_total}
+        kernel = {"kernel": density.kernel, "bandwidth": density.bandwidth}
+        return components | kernel | {"log_total": density._log_total}
     return components | {"covariances": density._covariances}
 
 

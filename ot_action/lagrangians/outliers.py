@@ -76,12 +76,9 @@ def warn_of_dominant_endpoints(
     """
     if not isinstance(L, DensityLagrangian) or not 0 < (total := mass @ cost) < np.inf:
         return
-    is_fitted = bool(L.reason and L.floor)
-    # A fitted floor was not the user's answer to an outlier, so it must not hide one.
-    judge = _floorless(L) if is_fitted else L
     suspects, blamed = list[Suspect](), np.zeros(len(mass), dtype=bool)
     for name, (points, rows) in clouds.items():
-        found = _depths(judge, points)
+        found = _depths(L, points)
         carried, spent = (totals(rows, values, len(points)) for values in (mass, mass * cost))
         remote = (found.depth > REMOTE) & (carried > 0)
         named = remote & ((found.depth > STRAY) | found.moated)
@@ -91,7 +88,7 @@ def warn_of_dominant_endpoints(
             suspects += _suspects(name, found, np.flatnonzero(named))
     share = mass[blamed] @ cost[blamed] / total
     if suspects and share > 0.5:
-        _warn(suspects, f"such points make {share:.0%} of the cost", offers_floor=not is_fitted)
+        _warn(suspects, f"such points make {share:.0%} of the cost")
 
 
 @remembered
@@ -99,11 +96,6 @@ def edge_of(L: DensityLagrangian) -> float:
     """The log density at the edge of the background."""
     drawn = None if L._flat else statistics_of_draws(L.density)
     return -np.inf if drawn is None else _edge_among(L, drawn.levels)
-
-
-@remembered
-def _floorless(L: DensityLagrangian) -> DensityLagrangian:
-    return DensityLagrangian(L.density, L.alpha)
 
 
 @remembered
@@ -161,18 +153,18 @@ def _suspects(name: str, found: Depths, rows: Indices) -> list[Suspect]:
     return [(found.depth[row], found.edge[row], f"{row} of {name}") for row in rows]
 
 
-def _warn(suspects: list[Suspect], effect: str, *, offers_floor: bool = True) -> None:
+def _warn(suspects: list[Suspect], effect: str) -> None:
     (depth, _, worst), *others = sorted(suspects, key=lambda suspect: -suspect[0])
     labels = [f"row {label}" for _, _, label in others[: LISTED - 1]]
     if len(others) > len(labels):
         labels.append(f"and {len(others) - len(labels)} more")
     also = f" Also far outside: {', '.join(labels)}." if others else ""
     floor = math.exp(max(edge for _, edge, _ in suspects)) / FAINT
-    offer = f", or set a density floor: DensityLagrangian(..., floor={floor:.1e})"
     warn(
         f"Row {worst} lies far outside the background, where the density falls to "
         f"10^{-depth / math.log(10):.0f} of that at the edge of the data, and {effect}."
-        f"{also} Drop such rows{offer if offers_floor else ''}.",
+        f"{also} Drop such rows, or set a density floor: "
+        f"DensityLagrangian(..., floor={floor:.1e}).",
         OutlierWarning,
     )
 

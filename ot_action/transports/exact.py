@@ -13,7 +13,7 @@ from ot_action._inputs.values import MAX_MEMORY, as_number, as_tolerance, check_
 from ot_action.geodesics.pairs import as_endpoints, path_bytes
 from ot_action.geodesics.result import Geodesic
 from ot_action.geodesics.solver import Solver
-from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian
+from ot_action.lagrangians.base import BaseLagrangian, check_lagrangian, tolerance_for
 from ot_action.lagrangians.outliers import check_endpoints, warn_of_dominant_endpoints
 from ot_action.transports._entropic import EXACT, Softness
 from ot_action.transports._planner import Pairing, Planner, check_has_roadmap, pairing_solver
@@ -40,7 +40,7 @@ def transport(
     reg: float | None = None,
     unbalanced: float | None = None,
     normalize: bool = True,
-    tol: float = 1e-6,
+    tol: float | None = None,
     n_jobs: int | None = -1,
     max_memory: float = MAX_MEMORY,
 ) -> Transport:
@@ -73,9 +73,9 @@ def transport(
     normalize : bool
         By default `a` and `b` are each scaled to sum to 1, even with `unbalanced`. If false,
         they are used as passed, as in POT; without `unbalanced`, their totals must then agree.
-    tol : float
-        Relative error allowed in each geodesic's cost, and in the plan's. Beyond the plane,
-        1e-3 is several times quicker than the default, and ample for a density from samples.
+    tol : float, optional
+        Relative error allowed in each geodesic's cost, and in the plan's. The default is as in
+        `geodesic`. Beyond the plane, 1e-3 is several times quicker than 1e-6.
     n_jobs, max_memory
         As in `geodesic`.
 
@@ -106,6 +106,7 @@ def transport(
     check_choice(pairing, "pairing", Pairing)
     if pairing == "graph":
         check_has_roadmap(L)
+    tol = tolerance_for(L, tol)
     softness = check_options(reg, unbalanced, normalize, tol, max_memory)
     source, target = as_endpoints(L, {"X": X, "Y": Y})
     (supply, sent), (demand, received) = source.masses(a, "a"), target.masses(b, "b")
@@ -219,26 +220,20 @@ class Quiet(NamedTuple):
     L: BaseLagrangian
     tol: float
     n_jobs: int | None
-    chunk: float = np.inf  # the most geodesics that one worker solves together
 
     def geodesic(self, X: Array, Y: Array) -> Geodesic:
         """From each row to the same row."""
         solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs)
-        solver.limit_chunks(self.chunk)
         return solver.geodesics(np.arange(len(X)), np.arange(len(X)))
-
-    def beside(self, chords: Array) -> Array:
-        """The paths between the ends of lines ``(n, k, d)``, at as many even steps."""
-        return self.geodesic(chords[:, 0], chords[:, -1])._paths.evenly(chords.shape[1])
 
     def cost_matrix(self, X: Array, Y: Array) -> Array:
         """From every row to every row."""
         solver = Solver(self.L, *self._ends(X, Y), self.tol, self.n_jobs)
         return solver.matrix(symmetric=X is Y and self.L._symmetric)
 
-    def transport(self, X: Array, Y: Array) -> Transport:
+    def transport(self, X: Array, Y: Array, pairing: Pairing = "action") -> Transport:
         """Between equal masses, on points that have been checked."""
-        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY)
+        problem = Problem(self.L, X, Y, None, self.tol, self.n_jobs, MAX_MEMORY, pairing)
         with progress(None):
             return solve_quietly(problem, np.ones(len(X)) / len(X), np.ones(len(Y)) / len(Y))[0]
 

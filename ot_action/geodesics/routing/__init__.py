@@ -31,7 +31,13 @@ from ot_action.basis import gauss_legendre
 from ot_action.geodesics._paths import Paths
 from ot_action.geodesics.routing._multistart import SHARING_PASSES, Multistart, lenders, sheared
 from ot_action.geodesics.routing._relaxation import LOW_FIDELITY_ERROR, relax
-from ot_action.geodesics.routing._roadmap import Connections, Roadmap, has_roadmap, roadmap_for
+from ot_action.geodesics.routing._roadmap import (
+    Connections,
+    Roadmap,
+    forget_roadmap,
+    has_roadmap,
+    roadmap_for,
+)
 from ot_action.geodesics.routing._via_points import (
     Ends,
     Routes,
@@ -51,6 +57,7 @@ __all__ = [
     "Router",
     "Routes",
     "by_distance",
+    "forget_roadmap",
     "has_roadmap",
     "router_for",
 ]
@@ -155,6 +162,8 @@ class RoadmapRouter(Router):
         return routes
 
     def borrow(self, paths: Paths, lends: Mask) -> Routes | None:
+        if self.roadmap.is_on_samples:  # its routes wind too finely to fit another pair
+            return None
         corners = paths.sample(paths.steady(), np.linspace(0, 1, self.compared_corners))
         pair, lender = lenders(corners, lends)
         if len(pair) == 0:

@@ -175,6 +175,7 @@ class Roadmap:
         size, self._terms = len(self.points), L._terms
         self.connections_each = min(linking.connections, size)
         self.fills_volume = linking is FILLING[3]
+        self.is_on_samples = L._skeleton is not None and L._skeleton.is_roadmap
         spacing = np.maximum(radius / self.width, Placement.spacing)
         # The relative error that is granted to a length near each waypoint
         self.allowance = np.clip(self.usual_allowance * spacing**2, linking.least_allowance, 1)
@@ -281,6 +282,11 @@ def roadmap_for(L: BaseLagrangian, endpoints: Array) -> Roadmap | None:
         roadmap = Roadmap(L, centre, half)
         L._cache["roadmap"] = (half, *centre), roadmap
     return roadmap if len(roadmap.points) else None
+
+
+def forget_roadmap(L: BaseLagrangian) -> None:
+    """Free its tables. The next call that needs them builds them again."""
+    L._cache.pop("roadmap", None)
 
 
 @compiled

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ot_action._core.arrays import Array, Indices, Mask, Nearest, lattice, stack
+from ot_action._core.arrays import Array, Indices, Mask, Nearest, lattice, norm, stack
 from ot_action._core.compilation import compiled
 from ot_action.densities.base import Skeleton
 
 MAX_FILLED_DIM = 3  # above this, space is too large to fill with waypoints
+CLEAR = 0.99  # of a ball's radius: a point further out is on its surface, but for rounding
 
 
 class Linking(NamedTuple):
@@ -27,6 +28,7 @@ class Linking(NamedTuple):
 # By the dimension that the waypoints fill. Between mere samples, a route zigzags by up to 40%.
 FILLING = {1: Linking(6, 3, 4), 2: Linking(20, 5, 12), 3: Linking(32, 10, 20)}
 SCATTERED = Linking(16, 15, 20, 0.4)
+SAMPLES = Linking(16, 15, 8)
 
 
 class Waypoints(NamedTuple):
@@ -68,6 +70,8 @@ class Placement:
 
     def for_geometry(self, skeleton: Any, centre: Array, half: float, guide: Array) -> Waypoints:
         """Round its skeleton, or in the cube of this `centre` and `half` side, or on its guide."""
+        if skeleton is not None and skeleton.is_roadmap:
+            return self._on_samples(skeleton.points, skeleton.width)
         if skeleton is not None and skeleton.width:
             return self._around(skeleton)
         if len(centre) <= MAX_FILLED_DIM:
@@ -76,7 +80,7 @@ class Placement:
 
     def _around(self, skeleton: Skeleton) -> Waypoints:
         """For a density whose support and scale are known."""
-        points, width, reach, isotropic = skeleton
+        points, width, reach, isotropic, _ = skeleton
         centre, axes, most = points.mean(axis=0), np.eye(points.shape[1]), self.max_on_skeleton
         if isotropic and len(axes) > 2:
             variances, vectors = np.linalg.eigh((points - centre).T @ (points - centre))
@@ -106,6 +110,17 @@ class Placement:
             kept, radii, _ = self._choose(pool, level, self.closer * radius, rank, most)
         fills_space = rank > 1 or points.shape[1] == 1
         return Waypoints(kept, radii, width, FILLING[rank], fills_space, is_small=is_small)
+
+    def _on_samples(self, samples: Array, width: float) -> Waypoints:
+        """For a density with heavy tails, whose paths run from sample to sample."""
+        dim = samples.shape[1]
+        if dim > MAX_FILLED_DIM:
+            return self._among(samples, width)
+        level = self.log_slowness(samples)
+        points, radius, _ = self._choose(
+            samples, level, self.spacing * width, dim, self.max_on_skeleton
+        )
+        return Waypoints(points, radius, width, SAMPLES, bridges=_gabriel_edges(points / width))
 
     def _among(self, points: Array, width: float) -> Waypoints:
         """From the samples and their local means. A `width` of 0 is taken from their extent.
@@ -163,6 +178,19 @@ class Placement:
             if len(kept := order[chosen[order]]) <= limit:
                 return points[kept], radii[kept], growth
             growth *= max((len(kept) / limit) ** (1 / rank), self.least_growth)
+
+
+def _gabriel_edges(points: Array) -> Indices:
+    """The pairs ``(2, k)`` with no third point in the ball between them. They span every gap."""
+    n, dim = points.shape
+    cells = (
+        scipy.spatial.Delaunay(points, qhull_options="QJ").simplices if n > dim + 1 else [range(n)]
+    )
+    cells = np.array(cells, np.int64)
+    tail, head = (cells[:, corners].ravel() for corners in np.triu_indices(cells.shape[1], 1))
+    room = Nearest(points).query((points[tail] + points[head]) / 2, 1)[0][:, 0]
+    is_clear = room > CLEAR * norm(points[head] - points[tail]) / 2
+    return np.array([tail[is_clear], head[is_clear]])
 
 
 @compiled
