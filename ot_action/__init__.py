@@ -7,6 +7,7 @@ from ot_action.applications.barycenters import Barycenter, barycenter
 from ot_action.applications.clustering import Clustering, cluster, distance_matrix
 from ot_action.applications.loading import load
 from ot_action.courses.call import time_course
+from ot_action.courses.fitting import fit_geometry
 from ot_action.courses.result import TimeCourse
 from ot_action.courses.scores import Table
 from ot_action.densities.custom import Density
@@ -16,7 +17,6 @@ from ot_action.densities.ring import Ring
 from ot_action.geodesics.pairs import cost_matrix, geodesic
 from ot_action.geodesics.result import Geodesic
 from ot_action.lagrangians.density import DensityLagrangian
-from ot_action.lagrangians.fitting import fit_geometry
 from ot_action.lagrangians.general import Lagrangian
 from ot_action.lagrangians.metric import MetricLagrangian
 from ot_action.paper.penalized import PenalizedTransport, penalized_transport

@@ -8,10 +8,10 @@ import numpy as np
 
 from ot_action._core.arrays import Array, Nearest, norm
 from ot_action.courses._observations import Observations
+from ot_action.courses.fitting import fit_to
 from ot_action.courses.scores import matched
 from ot_action.densities.statistics import deviation, local_means
 from ot_action.lagrangians.base import BaseLagrangian
-from ot_action.lagrangians.fitting import fit_to
 from ot_action.transports._planner import flat_lagrangian
 from ot_action.transports.exact import Quiet
 
@@ -37,7 +37,7 @@ def geometry_between(
     if seen.are_background_of(L):
         # Other times would offer roads that the mass has left behind, or has yet to reach.
         rows = np.isin(seen.timeline.snapshot, [snapshot, snapshot + 1])
-        L = fit_to(seen.points.take(rows), seen.weights[rows])
+        L = fit_to(seen.points.take(rows), seen.weights[rows], n_jobs)
         # Two long clouds that touch at one end look like a hairpin, but seldom are one.
         longest = HALF_CIRCLE * move
 
@@ -62,5 +62,5 @@ def _share_on_roads(samples: Nearest, paths: Array) -> float:
     ends = (local_means(samples, paths[:, end]) for end in (0, -1))
     chords = np.linspace(*ends, len(STATIONS), axis=1)
     usual_gaps = samples.query(samples.points, rank + 1)[0][:, -1]
-    margin = np.exp(deviation(np.log(usual_gaps)))
+    margin = np.exp(max(deviation(np.log(usual_gaps)), TRIAL_TOL))
     return float(np.mean(widest_gaps(chords) > margin * widest_gaps(paths)))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ot_action._core.arrays import Array, Indices, batches, offsets, take
 from ot_action._core.compilation import compiled, subroutine, widest_vectors
 from ot_action.densities._cells import Blocks, Cells, as_blocks, lattice_shape, leaves, sum_terms
-from ot_action.densities.base import LogJet
+from ot_action.densities.base import SINGLE_ERROR, LogJet
 
 Floats = NDArray[np.floating[Any]]
 
@@ -207,6 +207,7 @@ class KernelSum:
     It is accurate to a relative 1e-12, unless the products are of a lower `precision`.
     """
 
+    single_error = SINGLE_ERROR
     few = 16  # centres, which are summed term by term about as quickly as by a cell or a block
     max_cells = 100_000  # about 200 MB if all were visited
     radius = 16.0  # of a block; single precision holds exponents up to its square to 1e-5

@@ -14,10 +14,11 @@ import numpy as np
 from ot_action._core.arrays import CACHED, Array, batches, inner, norm
 from ot_action._core.compilation import StaticDim, compiled_sums, static_dim
 from ot_action.densities._products import DOUBLE, Floats, Precision
-from ot_action.densities.base import LogJet
+from ot_action.densities.base import SINGLE_ERROR, LogJet
 
 TAIL = 8  # the kernel falls as the distance to this power
 SPACE = 3  # columns, up to which one fused loop is quicker than matrix products
+SUMMING = 30  # roundings that the sum itself and its logarithm may lose
 
 
 def log_volume(dim: int) -> float:
@@ -39,10 +40,6 @@ class Moments(NamedTuple):
 class StudentSum:
     """Like `KernelSum`, for this kernel."""
 
-    # Within these radii of the centres, float32 keeps the logarithm to `SINGLE_ERROR`.
-    loop_radius = 400.0
-    product_radius = 40.0
-
     def __init__(self, centres: Array, log_weights: Array, precision: Precision = DOUBLE) -> None:
         self._given = centres, log_weights
         self._kind = type(precision.lowest)
@@ -52,9 +49,15 @@ class StudentSum:
         self._weights = np.exp(log_weights - self._log_heaviest).astype(self._kind)
         self.terms, self._dim = centres.shape
 
+    @property
+    def single_error(self) -> float:
+        """Of the logarithm in float32. It comes from the centres, or from their squares that cancel."""
+        radius = float(norm(self._centres).max())
+        growth = radius if self._dim <= SPACE else radius**2
+        return float(np.finfo(np.float32).eps) * (SUMMING + growth)
+
     def in_precision(self, precision: Precision) -> "StudentSum":
-        radius = self.loop_radius if self._dim <= SPACE else self.product_radius
-        return StudentSum(*self._given, precision) if norm(self._centres).max() < radius else self
+        return StudentSum(*self._given, precision) if self.single_error < SINGLE_ERROR else self
 
     @np.errstate(all="ignore")
     def fill(self, points: Array, jet: LogJet) -> None:

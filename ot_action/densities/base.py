@@ -40,6 +40,7 @@ class BaseDensity:
     _origin: Array
     _columns: Columns = None
     _terms = 1  # summed in one evaluation; sizes the chunks of work
+    _rounding = SINGLE_ERROR  # of the logarithm, if this is a twin from `_in_single`
     _smoothing = "widen the density"  # how a user makes it less sharp
 
     def log_density(self, w: ArrayLike) -> Array:
@@ -68,7 +69,7 @@ class BaseDensity:
         return self._jet(points, 0)[0]
 
     def _in_single(self) -> "BaseDensity":
-        """A twin whose logarithm is off by up to `SINGLE_ERROR`, if that is quicker, or itself."""
+        """A twin whose logarithm is off by up to its `_rounding`, if that is quicker, or itself."""
         return self
 
     def _skeleton(self) -> Skeleton | None:

@@ -40,7 +40,9 @@ REACH = 3  # bandwidths, within which a kernel still counts
 MATTERS = 2  # ratio of two bandwidths, beyond which a guess between them is worth a warning
 
 IN_BALL = 8  # samples to each ball of a cover, so an eighth of them may be outliers
-MOST_BALLS = 300  # a finer scale than theirs would only make paths slow
+MOST_BALLS = 300  # enough to show the shape of the data
+REGION = 0.2  # share of the balls that make a region; distant clusters then do not widen it
+FINEST = 0.03  # of a region's radius
 LEFT_OUT = 300  # samples whose likelihood is measured
 WIDENINGS = 2 ** np.arange(0, 5, 0.5)  # of the spacing; the likelihood is flat near its peak
 
@@ -168,17 +170,24 @@ def default_bandwidth(points: Array, weights: Array, kernel: Kernel) -> float:
     return as_number(rule(points, masses), "bandwidth")
 
 
-def _student_bandwidth(points: Array, masses: Array) -> float:
-    """That under which left-out samples are likeliest, but no less than their spacing.
+def _least_scale(points: Array, masses: Array) -> float:
+    """The spacing of the samples, or more if paths among them would be too fine to follow.
 
-    The spacing is read from the radius of a few balls that cover the samples. A stop on a track
-    takes only one of those balls, and so does an outlier, so neither sets the scale.
+    Both are read from a few balls that cover the samples. The many rows of a stop on a track need
+    no more balls than one row does, and an outlier takes only its own, so neither sets the scale.
     """
     count = min(math.ceil(len(points) / IN_BALL), MOST_BALLS)
     outermost = int(norm(points - np.average(points, 0, masses)).argmax())
     centres = points[farthest_first(points, count + 1, outermost)]
-    radius = norm(centres[:-1] - centres[-1]).min()
-    spacing = radius / IN_BALL ** (1 / points.shape[1])
+    gaps = scipy.spatial.distance.cdist(centres, centres)
+    spacing = gaps[-1, :-1].min() / IN_BALL ** (1 / points.shape[1])
+    regions = np.quantile(gaps, REGION, axis=1)
+    return max(spacing, FINEST * np.quantile(regions, REGION))
+
+
+def _student_bandwidth(points: Array, masses: Array) -> float:
+    """That under which left-out samples are likeliest, from the least scale up."""
+    spacing = _least_scale(points, masses)
 
     def likelihoods(probes: Array) -> Array:
         squared = scipy.spatial.distance.cdist(probes / spacing, points / spacing, "sqeuclidean")

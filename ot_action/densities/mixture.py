@@ -122,6 +122,7 @@ class GaussianMixture(BaseDensity):
             return self
         twin = copy.copy(self)
         twin._sum = single
+        twin._rounding = single.single_error
         return twin
 
     def _skeleton(self) -> Skeleton:

@@ -140,7 +140,9 @@ class Solver:
         self.router = router_for(L, whitening.enter(self.X), whitening.enter(self.Y), initial)
         is_loose = L._in_single()._rounding <= self.rounding_share * self.tol
         functional = functional_for(L._in_single() if is_loose else L)
-        refiner = Refiner(functional, self.tol, self.max_order, self.router.width)
+        refiner = Refiner(
+            functional, self.tol, self.max_order, self.router.width, self.router.most_pieces
+        )
         self._job = Job(self.router, refiner)
         chunk = self.chunk_work / (L._terms * (1 + L.dim / self.term_dim) + functional.node_work)
         self.is_quick = L._flat or (chunk > self.quick_chunk and self.router.speed_up == 1)

@@ -10,7 +10,7 @@ from ot_action._core.archive import Record
 from ot_action._core.arrays import TINY, Array, inner, norm
 from ot_action._core.compilation import StaticDim, compiled, compiled_sums, static_dim
 from ot_action._inputs.values import as_number
-from ot_action.densities.base import SINGLE_ERROR, BaseDensity, LogJet, zero_jet
+from ot_action.densities.base import BaseDensity, LogJet, zero_jet
 from ot_action.densities.custom import as_density
 from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.mixture import Gaussian, GaussianMixture
@@ -171,7 +171,7 @@ class DensityLagrangian(QuadraticLagrangian):
         if self._rounding or self._flat or (density := self.density._in_single()) is self.density:
             return None
         twin = copy.copy(self)
-        twin._density, twin._rounding = density, max(self.alpha, 1) * SINGLE_ERROR
+        twin._density, twin._rounding = density, max(self.alpha, 1) * density._rounding
         return twin
 
     @np.errstate(all="ignore")

@@ -145,8 +145,12 @@ def moats(L: DensityLagrangian, density: KernelDensity, points: Array) -> tuple[
 
 
 def _edge_among(L: DensityLagrangian, levels: Array) -> float:
-    """Under a low ceiling, every point would otherwise seem to lie far outside."""
-    return min(float(np.quantile(levels, EDGE)), math.log(L.ceiling or np.inf))
+    """Under a low ceiling, every point would otherwise seem to lie far outside.
+
+    A fitted density is 1 where a typical path runs, which among sparse samples is lower still.
+    """
+    highest = 1.0 if L.is_fitted else L.ceiling or np.inf
+    return min(float(np.quantile(levels, EDGE)), math.log(highest))
 
 
 def _suspects(name: str, found: Depths, rows: Indices) -> list[Suspect]:

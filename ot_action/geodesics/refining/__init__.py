@@ -57,12 +57,12 @@ class Refiner:
     tol: float  # relative, of the cost
     max_order: int
     width: float | None  # of the geometry's finest feature, if known
+    max_start_pieces: int
 
     start_degree, start_tol = 3, 1e-2  # just enough to round a corner, or to tell routes apart
     piece = 4.8  # mean length of a piece, in widths, at which most paths need no second mesh
     end_piece = 0.55  # beside the others: a path bends most where it leaves an endpoint for a ridge
     blind_pieces = 8  # with no width to go by, enough to notice a feature
-    max_start_pieces = 96  # beyond these, the error should say where more are needed
     merged = 0.15  # widths between two starts that will end on one path; in a race, one width
 
     laps = 9  # Newton iterations in a race; the routes that are left then all go on

@@ -89,6 +89,9 @@ class Router:
     """
 
     most_pairs = 2048  # in a chunk; more would only cost memory
+    most_pieces = (
+        96  # to start a path with; beyond these, its error should say where more are needed
+    )
     speed_up = 1  # of `low_fidelity` over a solve
     line_nodes = 6  # of the quadrature along a straight line, whose action is only a guess anyway
     probed = 40  # points a side, whose straight lines show how low an action gets
@@ -147,10 +150,13 @@ class RoadmapRouter(Router):
     ranks_straight = True  # if not, the line is always kept, and rules out no route
     compared_corners, borrowed_corners = 6, 32  # enough to tell two routes apart, and to follow one
     joined_at_once = 1024  # points: enough to hide Python's overhead, few enough to share
+    pieces_on_samples = 400  # such a route winds finely, and fewer would cut its corners
 
     def __init__(self, L: BaseLagrangian, X: Array, Y: Array, roadmap: Roadmap) -> None:
         super().__init__(L, X, Y, None, roadmap)
         self.width, self._points = roadmap.width, np.vstack([X, Y])
+        if roadmap.is_on_samples:
+            self.most_pieces = self.pieces_on_samples
         each = (np.int64, (roadmap.connections_each,)), (float, (roadmap.connections_each,))
         self._connections = SharedWork(len(self._points), *each, float, float)
 

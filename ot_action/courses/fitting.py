@@ -5,18 +5,32 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_action._core.arrays import Array, Nearest, distinct_rows, draw_by_mass
+from ot_action._core.arrays import (
+    Array,
+    Nearest,
+    distinct_rows,
+    draw_by_mass,
+    fair_order,
+    norm,
+    totals,
+)
+from ot_action._core.progress import shows_progress
 from ot_action._core.workers import keeps_to_n_jobs
 from ot_action._inputs.points import Points, as_points, check_fill_values
 from ot_action._inputs.times import as_timed
 from ot_action._inputs.values import as_tolerance
+from ot_action.courses.scores import Cloud
+from ot_action.densities._student import SPACE
 from ot_action.densities.kernel import KernelDensity, default_bandwidth
 from ot_action.densities.statistics import DensityStatistics, deviation, left_out, local_means
+from ot_action.lagrangians.base import FITTED_TOL
 from ot_action.lagrangians.density import DensityLagrangian
+from ot_action.transports._planner import GraphSolver
 
 # Every step of a path sums over the samples that are kept, at a price that grows with the columns.
 MOST_IN_SPACE = 3000
 MOST_BEYOND = 1000
+CROWDED = 0.9  # quantile of the cells' masses, beyond which a cell is no likelier to be kept
 
 PROBES = 300  # samples at which the density is measured: enough for its quantiles
 STATIONS = 9  # on a chord
@@ -26,9 +40,11 @@ STEEPEST = 8  # alpha; beyond it, the cost of a wide gap could overflow
 DEEPEST = 0.9  # quantile over the chords: what one in ten shows is not luck
 PLANAR_LIFT = 10  # of the ceiling: planar samples are often positions, and traffic follows crowds
 IDLE = 7.0  # nats over every probe, at which a ceiling changes L by a thousandth
-ORDINARY = 0.1  # quantile of the local means: a path has thin stretches, which set its cost
+PRICED = 30  # samples between which the costs are measured
+CHEAPER = 0.25  # quantile of those costs: pairs within a cluster, if there are only a few clusters
 
 
+@shows_progress
 @keeps_to_n_jobs
 def fit_geometry(
     points: ArrayLike,
@@ -54,8 +70,10 @@ def fit_geometry(
         As in `time_course`. The weights are then normalised within each time.
     weights : array_like, shape (n,), optional
         Non-negative. Equal by default.
-    tol, n_jobs
-        Neither changes the result, as the fit solves no path.
+    tol : float, optional
+        It has no effect, as the fit solves no path.
+    n_jobs : int or None
+        As in `geodesic`.
 
     Returns
     -------
@@ -77,10 +95,10 @@ def fit_geometry(
     else:
         samples, _, masses = as_timed(samples, times, weights)
     check_fill_values(samples.values, masses, "points", None)
-    return fit_to(samples, masses)
+    return fit_to(samples, masses, n_jobs)
 
 
-def fit_to(samples: Points, masses: Array) -> DensityLagrangian:
+def fit_to(samples: Points, masses: Array, n_jobs: int | None) -> DensityLagrangian:
     """`fit_geometry`, for checked input."""
     density = _density_of(samples, masses)
     centres = density._centres
@@ -97,24 +115,45 @@ def fit_to(samples: Points, masses: Array) -> DensityLagrangian:
     if log_ceiling > on_ridge.max() + IDLE:
         log_ceiling = np.inf
 
-    log_unit = -np.logaddexp(-np.quantile(on_ridge, ORDINARY), -log_ceiling)
-    ceiling = math.exp(log_ceiling - log_unit) if log_ceiling < np.inf else None
-    L = DensityLagrangian(density._with_total(-float(log_unit)), alpha, ceiling=ceiling)
+    # Costs may be beyond float64 until the density is about 1 on the data.
+    level = min(float(np.median(on_ridge)), log_ceiling)
+    unscaled = _geometry(density, alpha, log_ceiling, level)
+    level -= _log_overcharge(unscaled, n_jobs) / alpha
+    L = _geometry(density, alpha, log_ceiling, level)
     L._is_fitted = True
     L._reason = _explanation(L, spread, depth, lift)
     return L
 
 
 def _density_of(samples: Points, masses: Array) -> KernelDensity:
+    """From no more samples than paths can afford."""
     points, masses = distinct_rows(samples.values, masses)
-    most = MOST_IN_SPACE if points.shape[1] <= 3 else MOST_BEYOND
-    if len(points) > most:
-        drawn = draw_by_mass(points, masses, most)
-        rows, counts = np.unique_counts(drawn)
-        points = points[rows]
-        masses = counts / most
-    bandwidth = default_bandwidth(points, masses, "student")
-    return KernelDensity(Points(points, samples.columns, None), bandwidth, masses, kernel="student")
+    is_in_space = points.shape[1] <= SPACE
+    most = MOST_IN_SPACE if is_in_space else MOST_BEYOND
+    kept = _drawn(points, masses, masses, most)
+    bandwidth = default_bandwidth(*kept, "student")
+    if is_in_space and len(points) > most:  # or the stops of a track would crowd out its way
+        points, masses = _one_in_each_cell(points, masses, bandwidth)
+        kept = _drawn(points, masses, np.minimum(masses, np.quantile(masses, CROWDED)), most)
+    table = Points(kept.points, samples.columns, None)
+    return KernelDensity(table, bandwidth, kept.weights, kernel="student")
+
+
+def _drawn(points: Array, masses: Array, chances: Array, most: int) -> Cloud:
+    """At most so many of the points, drawn by their `chances`, and weighted to stand for all."""
+    if len(points) <= most:
+        return Cloud(points, masses)
+    rows, counts = np.unique_counts(draw_by_mass(points, chances, most))
+    weights = counts * masses[rows] / chances[rows]
+    return Cloud(points[rows], weights / weights.sum())
+
+
+def _one_in_each_cell(points: Array, masses: Array, side: float) -> tuple[Array, Array]:
+    """Of a lattice, with the mass of all the points in that cell."""
+    order = fair_order(points)
+    cells = np.floor((points[order] - points[0]) / side)
+    _, first, home = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    return points[order[first]], totals(home.ravel(), masses[order], len(first))
 
 
 def _alpha(spread: float, dim: int) -> float:
@@ -130,6 +169,25 @@ def _depth_of_holes(density: KernelDensity, means: Array) -> float:
     levels = density._log(chords.reshape(-1, density.dim)).reshape(STATIONS, -1)
     dips = np.minimum(levels[0], levels[-1]) - levels.min(axis=0)
     return float(np.quantile(dips, DEEPEST))
+
+
+def _geometry(
+    density: KernelDensity, alpha: float, log_ceiling: float, level: float
+) -> DensityLagrangian:
+    """With the density and its ceiling divided by exp(`level`), which changes no path."""
+    ceiling = math.exp(log_ceiling - level) if log_ceiling < np.inf else None
+    return DensityLagrangian(density._with_total(-level), alpha, ceiling=ceiling)
+
+
+def _log_overcharge(L: DensityLagrangian, n_jobs: int | None) -> float:
+    """By how much a typical cost on the roadmap exceeds half the squared distance."""
+    density = L.density
+    assert isinstance(density, KernelDensity)
+    ends = density._centres[:PRICED]  # they are in a fair order
+    costs = GraphSolver(L, ends, ends, FITTED_TOL, n_jobs).matrix()
+    i, j = np.triu_indices(len(ends), 1)
+    ratios = costs[i, j] / (norm(ends[i] - ends[j]) ** 2 / 2)
+    return math.log(np.quantile(ratios, CHEAPER, method="lower"))
 
 
 def _explanation(L: DensityLagrangian, spread: float, depth: float, lift: float) -> str:
