@@ -30,6 +30,8 @@ from ot_action.transports._planner import GraphSolver
 # Every step of a path sums over the samples that are kept, at a price that grows with the columns.
 MOST_IN_SPACE = 3000
 MOST_BEYOND = 1000
+MOST_NUMBERS = 15_000  # samples times columns
+ALWAYS_KEPT = 500
 CROWDED = 0.9  # quantile of the cells' masses, beyond which a cell is no likelier to be kept
 
 PROBES = 300  # samples at which the density is measured: enough for its quantiles
@@ -65,7 +67,7 @@ def fit_geometry(
     ----------
     points : array_like or data frame, shape (n, d)
         All the samples that show where the data can be. The columns should share a unit.
-        The density keeps at most 3,000 of them, or 1,000 in more than three columns.
+        The density keeps at most 3,000 of them, or 500 to 1,000 in more than three columns.
     times : array_like, shape (n,), optional
         As in `time_course`. The weights are then normalised within each time.
     weights : array_like, shape (n,), optional
@@ -128,8 +130,11 @@ def fit_to(samples: Points, masses: Array, n_jobs: int | None) -> DensityLagrang
 def _density_of(samples: Points, masses: Array) -> KernelDensity:
     """From no more samples than paths can afford."""
     points, masses = distinct_rows(samples.values, masses)
-    is_in_space = points.shape[1] <= SPACE
-    most = MOST_IN_SPACE if is_in_space else MOST_BEYOND
+    dim = points.shape[1]
+    is_in_space = dim <= SPACE
+    most = (
+        MOST_IN_SPACE if is_in_space else int(np.clip(MOST_NUMBERS / dim, ALWAYS_KEPT, MOST_BEYOND))
+    )
     kept = _drawn(points, masses, masses, most)
     bandwidth = default_bandwidth(*kept, "student")
     if is_in_space and len(points) > most:  # or the stops of a track would crowd out its way

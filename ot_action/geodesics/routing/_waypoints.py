@@ -115,7 +115,7 @@ class Placement:
         """For a density with heavy tails, whose paths run from sample to sample."""
         dim = samples.shape[1]
         if dim > MAX_FILLED_DIM:
-            return self._among(samples, width)
+            return self._among(samples, width)._replace(linking=SAMPLES)
         level = self.log_slowness(samples)
         points, radius, _ = self._choose(
             samples, level, self.spacing * width, dim, self.max_on_skeleton
