@@ -43,13 +43,13 @@ def horseshoe() -> None:
 
 
 def _methods(points: np.ndarray, fitted: ota.DensityLagrangian) -> Iterator[Named]:
-    """On all the data that come here the fit is a ridge, so the plateau shows what that earns."""
+    """All these data have holes, so a low ceiling shows what lifting it earns."""
     print(f"  {fitted}", flush=True)
-    plateau = ota.DensityLagrangian(fitted.density, floor="auto", ceiling="auto")
+    levelled = ota.DensityLagrangian(fitted.density, fitted.alpha, ceiling="auto")
     yield "straight lines", methods.Euclidean()
     yield "fit_geometry", methods.Action(fitted)
     yield "  with Euclidean pairs", methods.Action(fitted, "euclidean")
-    yield "  with a ceiling", methods.Action(plateau)
+    yield "  with a low ceiling", methods.Action(levelled)
     yield "Fermat graph", methods.fermat_graph(points)
     yield "neighbour graph", methods.OnGraph(points, neighbours=10, power=1)
 

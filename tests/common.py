@@ -40,6 +40,16 @@ def horseshoe(n, dim, rng, low=0.0, high=4.5):
     return points
 
 
+def arc(days, n, dim=2, step=1.8, noise=0.3, seed=0):
+    """Clouds that overlap a little as they move round a circle of radius 8, and each row's day."""
+    rng = np.random.default_rng(seed)
+    day = np.arange(days).repeat(n)
+    angle = step * (day + rng.uniform(-0.55, 0.55, len(day)))
+    points = rng.normal(0, noise, (len(day), dim))
+    points[:, :2] += 8 * np.column_stack([np.cos(angle), np.sin(angle)])
+    return points, day
+
+
 def islands(dim, n, gap):
     """The Lagrangian, then points by island and by side."""
     points = np.random.default_rng(0).uniform(size=(2, 2, n, dim))

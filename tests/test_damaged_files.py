@@ -64,7 +64,7 @@ def test_a_foreign_file_is_refused_without_unpickling_it(file):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": {"version": 4}}, "version 4, from a newer ot_action"),
+        ({"header": {"version": 5}}, "version 5, from a newer ot_action"),
         ({"header": {"version": "1"}}, "damaged"),
         ({"header": {"kind": "Cake"}}, "damaged"),
         ({"potentials": None}, "damaged: it has no 'potentials'"),

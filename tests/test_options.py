@@ -70,6 +70,16 @@ def test_a_method_keeps_its_own_default_tolerance(method, tol, solves):
     assert solves == {(tol, -1)}
 
 
+@pytest.mark.parametrize("call", [ota.geodesic, ota.cost_matrix, ota.transport, ota.barycenter])
+def test_the_default_tolerance_is_looser_only_under_a_fitted_geometry(call, solves):
+    fitted = ota.fit_geometry(TABLE[0])
+    clouds = [[X, Y]] if call is ota.barycenter else [X, Y]
+    for L, tol in ((fitted, 1e-3), (ota.DensityLagrangian(fitted.density), 1e-6)):
+        solves.clear()
+        call(L, *clouds)
+        assert solves == {(tol, -1)}
+
+
 @pytest.mark.parametrize(
     "call",
     [

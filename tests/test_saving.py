@@ -179,8 +179,23 @@ def test_the_file_of_format_3_still_opens():
     first = course.transports[0, 1]
     assert (first._problem.pairing, len(first._problem.L.density.means)) == ("graph", 24)
     assert course.at(0)[0][0].tolist() == [5.78, 6.27]
-    cloud, weights = course.at(1.5)
-    assert np.allclose(weights @ cloud, [-6.24706, 6.92522], atol=1e-4)  # as when it was written
+    assert (course.L.is_fitted, course.L.density.kernel) == (True, "gaussian")
+    cloud, weights = course.at(1.5, smooth=False)
+    assert np.allclose(weights @ cloud, [-6.02812, 6.73115], atol=1e-4)  # as when it was written
+    # The smoothing is not stored, and moved the mean to here by that release's rule.
+    assert np.allclose(weights @ course.at(1.5)[0], [-6.24706, 6.92522], atol=0.05)
+
+
+def test_the_file_of_format_4_still_opens():
+    """Nor this. Its geometry has Student's kernel, and only its first interval has a road."""
+    course = ota.load(REFERENCE / "course_format_4.npz")
+    assert (course.L.is_fitted, course.L.density.kernel) == (True, "student")
+    assert [result._problem.L.alpha for result in course.transports.values()] == [1, 0]
+    cloud, weights = course.at(0.5, smooth=False)
+    assert np.allclose(weights @ cloud, [4.01893, 5.3403], atol=1e-4)  # as when it was written
+    first = course.transports[0, 1]
+    again = ota.transport(first._problem.L, course.at(0)[0], course.at(1)[0], pairing="graph")
+    assert again.cost == pytest.approx(first.cost, rel=0.01)
 
 
 def test_a_fitted_course_of_an_older_format_is_not_smoothed(file, monkeypatch):
@@ -201,7 +216,7 @@ def test_the_file_is_a_plain_npz_under_the_name_given(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["plan.dat"]
     with np.load(tmp_path / "plan.dat", allow_pickle=False) as archive:
         assert all(archive[key].dtype.kind in "fibU" for key in archive)
-        assert json.loads(str(archive["header"]))["version"] == 3
+        assert json.loads(str(archive["header"]))["version"] == 4
 
 
 @pytest.mark.parametrize("fault", [OSError, KeyboardInterrupt])

@@ -211,7 +211,8 @@ def _tie(quiet: Quiet, points: Array, parts: list[_Part]) -> Ties:
 
 def _move(quiet: Quiet, points: Array, ties: Ties, least_gain: float) -> Array:
     """Downhill. With the plans fixed the points are independent: each runs its own BFGS."""
-    n, (L, tol, n_jobs, _) = len(points), quiet
+    n = len(points)
+    L, tol, n_jobs = quiet
 
     def evaluate(at: Array, rows: Indices) -> tuple[Array, Array]:
         used = np.flatnonzero(np.isin(ties.owner, rows))

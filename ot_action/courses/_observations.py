@@ -47,11 +47,9 @@ class Observations(NamedTuple):
         return Cloud(self.cloud(snapshot).points, masses / masses.sum())
 
     def are_background_of(self, L: BaseLagrangian) -> bool:
-        """Whether `L` was fitted to these points, and so knows nothing that they do not."""
+        """Whether all the samples of `L` are among these points, so that it knows no more."""
         density = _kernel_estimate(L)
-        return (
-            L._is_fitted and density is not None and _are_among(density, self.points.values).all()
-        )
+        return density is not None and bool(_are_among(density, self.points.values).all())
 
     def hide(self, L: Any, snapshot: int) -> BaseLagrangian:
         """`L`, less any samples of its kernel estimate that are points of this time alone."""

@@ -1,4 +1,4 @@
-"""The one question for an interval under a fitted geometry: is there a road between its clouds?
+"""Whether there is a road between the two clouds of an interval, under a fitted geometry.
 
 Without one, paths would only funnel through the narrowest gap. That costs far more than straight
 lines do on a road, so the answer is yes only on clear evidence.
@@ -8,24 +8,24 @@ import numpy as np
 
 from ot_action._core.arrays import Array, Nearest, norm
 from ot_action.courses._observations import Observations
-from ot_action.courses.fitting import fit_to
+from ot_action.courses.fitting import ROUGH_TOL, fit_to
 from ot_action.courses.scores import matched
+from ot_action.densities.kernel import KernelDensity
 from ot_action.densities.statistics import deviation, local_means
-from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.transports._planner import flat_lagrangian
 from ot_action.transports.exact import Quiet
 
-TRIED = 150  # pairs whose paths answer the question
-TRIAL_TOL = 1e-2  # leaves those paths far more accurate than the answer needs
-STATIONS = np.linspace(0, 1, 9)  # along each of them
+TRIED = 150  # pairs whose paths answer that question
+STATIONS = np.linspace(0, 1, 9)  # along each of those paths
 RANK = 3  # of the sample whose distance is the gap at a place; one or two may be strays
 MOST = 0.55  # of the paths must be on a road: clearly more than half
 HALF_CIRCLE = np.pi / 2  # its length over that of its chord
 
 
 def geometry_between(
-    seen: Observations, L: BaseLagrangian, snapshot: int, n_jobs: int | None
-) -> BaseLagrangian:
+    seen: Observations, L: DensityLagrangian, snapshot: int, n_jobs: int | None
+) -> DensityLagrangian:
     """For the interval after that `snapshot`: a fitted geometry if it has a road, else flat."""
     straight = flat_lagrangian(L.dim)
     X = seen.sources(snapshot).drawn(TRIED)
@@ -37,14 +37,15 @@ def geometry_between(
     if seen.are_background_of(L):
         # Other times would offer roads that the mass has left behind, or has yet to reach.
         rows = np.isin(seen.timeline.snapshot, [snapshot, snapshot + 1])
-        L = fit_to(seen.points.take(rows), seen.weights[rows], n_jobs)
+        L = fit_to(seen.points.take(rows), seen.weights[rows], ROUGH_TOL, n_jobs)
         # Two long clouds that touch at one end look like a hairpin, but seldom are one.
         longest = HALF_CIRCLE * move
 
-    trial = Quiet(L, TRIAL_TOL, n_jobs).transport(X, Y, "graph")
+    trial = Quiet(L, ROUGH_TOL, n_jobs).transport(X, Y, "graph")
     paths = trial.paths.path(STATIONS, "arclength")
     length = norm(np.diff(paths, axis=1)).sum(axis=1).mean()
-    samples = Nearest(L._origin + L._skeleton.points)
+    assert isinstance(L.density, KernelDensity)
+    samples = Nearest(L.density.means)
     return L if length <= longest and _share_on_roads(samples, paths) > MOST else straight
 
 
@@ -59,8 +60,9 @@ def _share_on_roads(samples: Nearest, paths: Array) -> float:
         places = lines[:, 1:-1].reshape(-1, lines.shape[2])
         return samples.query(places, rank)[0][:, -1].reshape(len(lines), -1).max(axis=1)
 
-    ends = (local_means(samples, paths[:, end]) for end in (0, -1))
-    chords = np.linspace(*ends, len(STATIONS), axis=1)
+    start = local_means(samples, paths[:, 0])
+    end = local_means(samples, paths[:, -1])
+    chords = np.linspace(start, end, len(STATIONS), axis=1)
     usual_gaps = samples.query(samples.points, rank + 1)[0][:, -1]
-    margin = np.exp(max(deviation(np.log(usual_gaps)), TRIAL_TOL))
+    margin = np.exp(max(deviation(np.log(usual_gaps)), ROUGH_TOL))
     return float(np.mean(widest_gaps(chords) > margin * widest_gaps(paths)))

@@ -77,21 +77,23 @@ def with_spread(
         moved += _stretch(first, last, mass, share)
     steps = norm(end - start + mass @ (Y - X))
     trend = _credible(trend, trends, mass)
-    bounded = trend * np.minimum(MOST_TREND * steps / (norm(trend) + TINY), 1)[:, None]
+    size = norm(trend) + TINY
+    bounded = trend * (np.minimum(size, MOST_TREND * steps) / size)[:, None]
     return moved + beyond(bounded, bend)
 
 
 def _credible(local: Array, trends: Array, mass: Array) -> Array:
     """The `local` means of the `trends`, drawn towards the whole cloud's as far as they are noise.
 
-    This is James and Stein's rule, with the scatter within neighbourhoods for the noise.
+    The noise is the scatter within neighbourhoods, in the direction of each one's own trend.
     """
     common = mass @ trends
     own = local - common
     scatter = (mass * (trends - local).T) @ (trends - local)
     size = inner(own, own) + TINY
-    noise = inner(own @ scatter, own) / size
-    return common + own * np.maximum(1 - noise / size, 0)[:, None]
+    direction = own / np.sqrt(size)[:, None]
+    noise = inner(direction @ scatter, direction)
+    return common + own * (np.maximum(size - noise, 0) / size)[:, None]
 
 
 def _stretch(start: Array, end: Array, mass: Array, share: float) -> Array:

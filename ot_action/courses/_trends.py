@@ -51,7 +51,7 @@ class Trends:
         return total
 
     def _factors(self, first: int, last: int, snapshot: int, t: float) -> Array:
-        """For the steps between those two times. The clouds' means tell how smooth the motion is."""
+        """For each step between those times. The clouds' means tell how smooth the motion is."""
         clouds = [self._seen.cloud(k) for k in range(first, last + 1)]
         means = np.array([weights @ points for points, weights in clouds])
         noise = np.array([w**2 @ norm(x - w @ x) ** 2 for x, w in clouds])

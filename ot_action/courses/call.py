@@ -12,7 +12,7 @@ from ot_action._inputs.points import Points, as_points, check_fill_values
 from ot_action._inputs.times import as_timed
 from ot_action._inputs.values import MAX_MEMORY, check_choice, read_numbers
 from ot_action.courses._observations import Observations
-from ot_action.courses.fitting import fit_to
+from ot_action.courses.fitting import ROUGH_TOL, fit_to
 from ot_action.courses.result import CoursePairing, TimeCourse
 from ot_action.geodesics.pairs import as_endpoints
 from ot_action.lagrangians.base import BaseLagrangian
@@ -105,7 +105,7 @@ def time_course(
     _check_growth(seen, options)
     if L is None:
         check_fill_values(table.values, masses, "points", None)
-        L = fit_to(table, masses, n_jobs)
+        L = fit_to(table, masses, ROUGH_TOL, n_jobs)
     return TimeCourse(seen, L, options)
 
 

@@ -1,4 +1,4 @@
-"""`fit_geometry`: one formula from samples to a Lagrangian. It solves no path."""
+"""`fit_geometry`: one formula from samples to a Lagrangian."""
 
 import math
 
@@ -23,7 +23,6 @@ from ot_action.courses.scores import Cloud
 from ot_action.densities._student import SPACE
 from ot_action.densities.kernel import KernelDensity, default_bandwidth
 from ot_action.densities.statistics import DensityStatistics, deviation, left_out, local_means
-from ot_action.lagrangians.base import FITTED_TOL
 from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.transports._planner import GraphSolver
 
@@ -42,6 +41,7 @@ STEEPEST = 8  # alpha; beyond it, the cost of a wide gap could overflow
 DEEPEST = 0.9  # quantile over the chords: what one in ten shows is not luck
 PLANAR_LIFT = 10  # of the ceiling: planar samples are often positions, and traffic follows crowds
 IDLE = 7.0  # nats over every probe, at which a ceiling changes L by a thousandth
+ROUGH_TOL = 1e-2  # ample for costs and paths that only inform a choice
 PRICED = 30  # samples between which the costs are measured
 CHEAPER = 0.25  # quantile of those costs: pairs within a cluster, if there are only a few clusters
 
@@ -53,7 +53,7 @@ def fit_geometry(
     times: ArrayLike | None = None,
     *,
     weights: ArrayLike | None = None,
-    tol: float | None = None,
+    tol: float = ROUGH_TOL,
     n_jobs: int | None = -1,
 ) -> DensityLagrangian:
     """A geometry for these samples, with every setting chosen from them.
@@ -72,10 +72,8 @@ def fit_geometry(
         As in `time_course`. The weights are then normalised within each time.
     weights : array_like, shape (n,), optional
         Non-negative. Equal by default.
-    tol : float, optional
-        It has no effect, as the fit solves no path.
-    n_jobs : int or None
-        As in `geodesic`.
+    tol, n_jobs
+        As in `geodesic`, for the few costs that set the scale.
 
     Returns
     -------
@@ -89,18 +87,17 @@ def fit_geometry(
     >>> print(f"{np.linalg.norm(middle):.1f}")  # on the ring
     1.0
     """
-    if tol is not None:
-        as_tolerance(tol)
+    tol = as_tolerance(tol)
     samples = as_points(points, "points")
     if times is None:
         masses, _ = samples.masses(weights, "weights")
     else:
         samples, _, masses = as_timed(samples, times, weights)
     check_fill_values(samples.values, masses, "points", None)
-    return fit_to(samples, masses, n_jobs)
+    return fit_to(samples, masses, tol, n_jobs)
 
 
-def fit_to(samples: Points, masses: Array, n_jobs: int | None) -> DensityLagrangian:
+def fit_to(samples: Points, masses: Array, tol: float, n_jobs: int | None) -> DensityLagrangian:
     """`fit_geometry`, for checked input."""
     density = _density_of(samples, masses)
     centres = density._centres
@@ -113,14 +110,14 @@ def fit_to(samples: Points, masses: Array, n_jobs: int | None) -> DensityLagrang
     alpha = _alpha(spread, density.dim)
     depth = _depth_of_holes(density, means)
     lift = alpha * depth * (PLANAR_LIFT if density.dim == 2 else 1)
-    log_ceiling = np.quantile(levels, DensityStatistics.low) + lift
+    log_ceiling = float(np.quantile(levels, DensityStatistics.low)) + lift
     if log_ceiling > on_ridge.max() + IDLE:
         log_ceiling = np.inf
 
     # Costs may be beyond float64 until the density is about 1 on the data.
     level = min(float(np.median(on_ridge)), log_ceiling)
     unscaled = _geometry(density, alpha, log_ceiling, level)
-    level -= _log_overcharge(unscaled, n_jobs) / alpha
+    level -= _log_overcharge(unscaled, tol, n_jobs) / alpha
     L = _geometry(density, alpha, log_ceiling, level)
     L._is_fitted = True
     L._reason = _explanation(L, spread, depth, lift)
@@ -184,12 +181,12 @@ def _geometry(
     return DensityLagrangian(density._with_total(-level), alpha, ceiling=ceiling)
 
 
-def _log_overcharge(L: DensityLagrangian, n_jobs: int | None) -> float:
+def _log_overcharge(L: DensityLagrangian, tol: float, n_jobs: int | None) -> float:
     """By how much a typical cost on the roadmap exceeds half the squared distance."""
     density = L.density
     assert isinstance(density, KernelDensity)
     ends = density._centres[:PRICED]  # they are in a fair order
-    costs = GraphSolver(L, ends, ends, FITTED_TOL, n_jobs).matrix()
+    costs = GraphSolver(L, ends, ends, tol, n_jobs).matrix()
     i, j = np.triu_indices(len(ends), 1)
     ratios = costs[i, j] / (norm(ends[i] - ends[j]) ** 2 / 2)
     return math.log(np.quantile(ratios, CHEAPER, method="lower"))

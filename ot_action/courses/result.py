@@ -24,6 +24,7 @@ from ot_action.courses._trends import Trends
 from ot_action.courses.scores import Cloud, Table, score
 from ot_action.geodesics.routing import forget_roadmap
 from ot_action.lagrangians.base import BaseLagrangian
+from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.transports._planner import flat_lagrangian
 from ot_action.transports.exact import transport
 from ot_action.transports.result import Transport
@@ -317,7 +318,7 @@ class TimeCourse:
             a = self._seen.grown(snapshot, relative=self._options["normalize"])
             b = self._seen.cloud(snapshot + 1).weights
             L = self.L
-            if L._is_fitted:
+            if isinstance(L, DensityLagrangian) and L.is_fitted:
                 with one_blas_thread():
                     L = geometry_between(self._seen, L, snapshot, self._options["n_jobs"])
             options: dict[str, Any] = self._options | {"pairing": self._pairing(L)}

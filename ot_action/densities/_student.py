@@ -51,7 +51,7 @@ class StudentSum:
 
     @property
     def single_error(self) -> float:
-        """Of the logarithm in float32. It comes from the centres, or from their squares that cancel."""
+        """Of the logarithm in float32: from the centres, or from their squares that cancel."""
         radius = float(norm(self._centres).max())
         growth = radius if self._dim <= SPACE else radius**2
         return float(np.finfo(np.float32).eps) * (SUMMING + growth)

@@ -112,7 +112,7 @@ class DensityLagrangian(QuadraticLagrangian):
 
     @property
     def reason(self) -> str:
-        """Why `fit_geometry` chose these settings, in words; empty if you chose them."""
+        """How `fit_geometry` came to these settings, in words; empty if you chose them."""
         return self._reason
 
     @property

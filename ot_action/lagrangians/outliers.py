@@ -64,7 +64,7 @@ def warn_of_stray_endpoints(L: BaseLagrangian, **clouds: Array) -> None:
         deep = (found.depth > STRAY) & (L.alpha * found.depth > math.log(DOMINANT))
         suspects += _suspects(name, found, np.flatnonzero(deep | found.moated))
     if suspects:
-        _warn(suspects, "it dominates its paths' costs")
+        _warn(L, suspects, "it dominates its paths' costs")
 
 
 def warn_of_dominant_endpoints(
@@ -88,7 +88,7 @@ def warn_of_dominant_endpoints(
             suspects += _suspects(name, found, np.flatnonzero(named))
     share = mass[blamed] @ cost[blamed] / total
     if suspects and share > 0.5:
-        _warn(suspects, f"such points make {share:.0%} of the cost")
+        _warn(L, suspects, f"such points make {share:.0%} of the cost")
 
 
 @remembered
@@ -157,18 +157,18 @@ def _suspects(name: str, found: Depths, rows: Indices) -> list[Suspect]:
     return [(found.depth[row], found.edge[row], f"{row} of {name}") for row in rows]
 
 
-def _warn(suspects: list[Suspect], effect: str) -> None:
+def _warn(L: DensityLagrangian, suspects: list[Suspect], effect: str) -> None:
     (depth, _, worst), *others = sorted(suspects, key=lambda suspect: -suspect[0])
     labels = [f"row {label}" for _, _, label in others[: LISTED - 1]]
     if len(others) > len(labels):
         labels.append(f"and {len(others) - len(labels)} more")
     also = f" Also far outside: {', '.join(labels)}." if others else ""
     floor = math.exp(max(edge for _, edge, _ in suspects)) / FAINT
+    offer = f", or set a density floor: DensityLagrangian(..., floor={floor:.1e})"
     warn(
         f"Row {worst} lies far outside the background, where the density falls to "
         f"10^{-depth / math.log(10):.0f} of that at the edge of the data, and {effect}."
-        f"{also} Drop such rows, or set a density floor: "
-        f"DensityLagrangian(..., floor={floor:.1e}).",
+        f"{also} Drop such rows{'' if L.is_fitted else offer}.",
         OutlierWarning,
     )
 

@@ -5,10 +5,10 @@ import ot
 import pandas as pd
 import pytest
 from common import horseshoe
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import ot_action as ota
-from ot_action.courses import fitting
 
 
 def days_on_a_horseshoe(dim, n=100):
@@ -21,15 +21,14 @@ def stacked(clouds, times):
 
 
 def settings(L):
-    return np.array([L.density.bandwidth, L.alpha, L.floor, L.ceiling or 0])
+    return np.array([L.density.bandwidth, L.alpha, L.ceiling or 0])
 
 
 @pytest.mark.parametrize("dim", [2, 30, 50])
-@pytest.mark.parametrize("with_times", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_paths_go_round_a_horseshoe_whose_middle_day_is_unseen(dim, with_times):
+def test_paths_go_round_a_horseshoe_whose_middle_day_is_unseen(dim):
     first, second, middle, fourth, last = days_on_a_horseshoe(dim)
     points, times = stacked([first, second, fourth, last], [0, 1, 3, 4])
-    L = ota.fit_geometry(points, times if with_times else None)
+    L = ota.fit_geometry(points, times)
     halfway = ota.geodesic(L, first[:20], last[:20], tol=1e-3).path(0.5, "arclength")
     ours, straight = (
         ot.emd2([], [], cdist(cloud[:, :2], middle[:, :2]))
@@ -49,94 +48,132 @@ def test_a_blob_does_not_draw_its_paths_together(dim):
     assert across.std() > 0.8 * X[:30, 1:].std()
 
 
-@pytest.mark.parametrize("dim", [1, 2, 5, 20])
-def test_a_blob_that_leaps_a_gap_is_not_funnelled(dim):
-    X, Y = np.random.default_rng(0).normal(size=(2, 300, dim))
-    L = ota.fit_geometry(np.vstack([X, Y + 14 * np.eye(dim)[0]]))
-    assert L.alpha == 0
-    assert "no way round" in L.reason
+def route(L, x, y):
+    found = ota.geodesic(L, x, y)
+    assert found.converged
+    return found.path(np.linspace(0, 1, 401), "arclength")
 
 
-def test_a_gap_does_not_hide_a_hole_beside_it():
+@pytest.mark.parametrize("clusters", [[5], [30], [1e4], [300, -300]], ids=str)
+def test_distant_clusters_do_not_hide_a_hole(clusters):
     rng = np.random.default_rng(0)
-    L = ota.fit_geometry(np.vstack([ota.Ring(0.1).sample(500, rng), rng.normal(5, 0.2, (300, 2))]))
-    assert np.linalg.norm(ota.geodesic(L, [1, 0], [-0.8, 0.6], tol=1e-3).path(0.5)) > 0.8
+    blobs = [rng.normal(centre, 1, (500, 2)) for centre in clusters]
+    L = ota.fit_geometry(np.vstack([ota.Ring(0.1).sample(500, rng), *blobs]))
+    assert np.linalg.norm(route(L, [1, 0], [-0.8, 0.6])[200]) > 0.7
 
 
-def test_the_times_choose_straight_lines_for_blobs_that_cross_a_hole():
-    # The blob goes straight through a ring of points that stand still.
+def test_paths_go_round_a_ring_in_many_noisy_columns():
+    L = ota.fit_geometry(ota.Ring(0.1, dim=30).sample(1000, 0))
+    x, y = np.pad([[1, 0], [-0.8, 0.6]], [(0, 0), (0, 28)])
+    assert np.linalg.norm(route(L, x, y)[200, :2]) > 0.8
+
+
+def helix(u):
+    return np.column_stack([np.cos(u), np.sin(u), u / (2 * np.pi)])
+
+
+def spiral(u):
+    return np.column_stack([np.sqrt(u) * np.cos(u), np.sqrt(u) * np.sin(u)]) / 2
+
+
+def zigzag(u):
+    return np.column_stack([u / 3, np.abs(u / 3 % 2 - 1)])
+
+
+@pytest.mark.minimum
+@pytest.mark.parametrize(("curve", "dim"), [(helix, 3), (helix, 6), (spiral, 3), (zigzag, 2)])
+def test_paths_keep_to_a_thin_road(curve, dim):
+    def road(u):
+        points = curve(u)
+        return np.pad(points, [(0, 0), (0, dim - points.shape[1])])
+
     rng = np.random.default_rng(0)
-    ring = ota.Ring(0.05).sample(600, rng)
-    clouds = [rng.normal([x, 0], 0.05, (100, 2)) for x in (-1, 0, 1)]
-    points, times = stacked([np.vstack([cloud, ring]) for cloud in clouds], [0, 1, 2])
-    weights = np.tile(np.repeat([10, 1], [100, 600]), 3)
-    assert ota.fit_geometry(points, weights=weights).alpha >= 1
-    L = ota.fit_geometry(points, times, weights=weights)
-    assert L.alpha == 0
-    assert L.reason.endswith("Chosen: straight.")
+    L = ota.fit_geometry(road(rng.uniform(1, 19, 1500)) + rng.normal(0, 0.015, (1500, dim)))
+    truth = road(np.linspace(2, 18, 2000))
+    path = route(L, truth[0], truth[-1])
+    assert KDTree(path).query(truth)[0].max() < 0.12
 
 
-@pytest.mark.parametrize(
-    ("ridge", "straight", "expected"),
-    [
-        ([0.5, 1.1], [1.1, 0.5], "plateau"),
-        ([0.9, 0.9], [0.8, 0.94], "straight"),
-        ([0.97, 0.97], [0.97, 0.97], "plateau"),
-    ],
-)
-def test_a_rival_must_win_in_both_distances_and_by_more_than_luck(ridge, straight, expected):
-    names = ("ridge", "plateau", "straight"), ("w1", "energy")
-    scores = ota.Table(np.array([ridge, [1, 1], straight]), *names)
-    assert fitting._checked("plateau", scores) == expected
+@pytest.mark.parametrize("count", [20, 28, 29, 40])
+def test_paths_hop_along_a_chain_of_tight_clusters(count):
+    angle = np.arange(count) * 2 * np.pi / count
+    centres = 10 * np.column_stack([np.cos(angle), np.sin(angle)])
+    noise = np.random.default_rng(0).normal(0, 0.01, (50 * count, 2))
+    L = ota.fit_geometry(centres.repeat(50, axis=0) + noise)
+    assert np.linalg.norm(route(L, centres[0], centres[count // 3]), axis=1).min() > 9.5
 
 
-def test_a_ridge_is_not_dropped_for_the_gap_that_the_check_itself_makes():
-    points, times = stacked(days_on_a_horseshoe(10), range(5))
-    L = ota.fit_geometry(points[times != 2], times[times != 2])
-    assert L.reason.endswith("Chosen: ridge.")
+@pytest.mark.parametrize(("stay", "dim"), [(75, 2), (75, 3), (1000, 2)])
+def test_the_stops_of_tracks_neither_hide_their_way_nor_set_the_scale(stay, dim):
+    rng = np.random.default_rng(0)
+
+    def track(along):
+        radius = 10 + 2 * np.sin(15 * along)
+        places = radius * np.cos(4.5 * along), radius * np.sin(4.5 * along), 3 * along
+        return np.column_stack(places[:dim])
+
+    along = np.append(rng.uniform(0, 1, 300), rng.uniform(0, 1, 36).repeat(stay))
+    L = ota.fit_geometry(track(along) + rng.normal(0, 0.002, (len(along), dim)))
+    truth = track(np.linspace(0.02, 0.98, 1000))
+    assert KDTree(route(L, truth[0], truth[-1])).query(truth)[0].max() < 0.5
+    length = np.linalg.norm(np.diff(truth, axis=0), axis=1).sum()
+    assert 0.1 < ota.geodesic(L, truth[0], truth[-1]).cost / (length**2 / 2) < 10
 
 
-def test_the_check_never_sees_the_time_that_it_scores(monkeypatch):
-    points, times = stacked(days_on_a_horseshoe(2, 30), range(5))
-    backgrounds, scored = [], []
-    geodesic, score = fitting.Quiet.geodesic, fitting.score
+def banana(seed):
+    x, across = np.random.default_rng(seed).normal(size=(2, 1000))
+    return np.column_stack([1.5 * x, 0.7 * x**2 + 0.6 * across])
 
-    def solving(quiet, X, Y):
-        backgrounds.append(np.vstack([quiet.L.density.means, X, Y]))
-        return geodesic(quiet, X, Y)
 
-    def scoring(predicted, observed, limit):
-        scored.append(observed.points)
-        return score(predicted, observed, limit)
+def test_draws_of_one_bent_blob_give_about_the_same_path_and_cost():
+    found = [
+        ota.geodesic(ota.fit_geometry(banana(seed)), [-2, 1.25], [2, 1.25]) for seed in range(4)
+    ]
+    heights = [each.path(0.5, "arclength")[1] for each in found]
+    assert 0 < min(heights) <= max(heights) < 0.7  # the crest is at 0
+    assert max(each.cost for each in found) < 2 * min(each.cost for each in found)
 
-    monkeypatch.setattr(fitting.Quiet, "geodesic", solving)
-    monkeypatch.setattr(fitting, "score", scoring)
-    ota.fit_geometry(points, times)
-    assert len(scored) == 9  # after one solve, for the rule itself
-    assert all(cdist(*pair).min() > 0 for pair in zip(backgrounds[1:], scored, strict=True))
+
+@pytest.mark.parametrize(("dim", "unit"), [(1, 1), (2, 1e-3), (5, 50), (40, 3)])
+def test_a_cost_within_a_blob_is_about_half_the_squared_distance(dim, unit):
+    points = np.random.default_rng(0).normal(0, unit, (400, dim))
+    X, Y = points[:10], points[10:20]
+    ratios = ota.geodesic(ota.fit_geometry(points), X, Y).cost / (((X - Y) ** 2).sum(axis=1) / 2)
+    assert 0.5 < np.median(ratios) < 2
+
+
+@pytest.mark.parametrize("dim", [2, 3, 6])
+def test_a_screened_plan_is_as_cheap_as_that_of_all_pairs(dim):
+    first, *_, last = days = days_on_a_horseshoe(dim, 70)
+    L = ota.fit_geometry(np.vstack(days))
+    result = ota.transport(L, first, last)
+    assert not result.gap_proved
+    assert result.cost == pytest.approx(ot.emd2([], [], ota.cost_matrix(L, first, last)), rel=1e-3)
 
 
 def test_the_result_shows_what_it_chose():
     L = ota.fit_geometry(np.random.default_rng(0).normal(size=(300, 2)))
     assert type(L) is ota.DensityLagrangian
-    assert all(f"{name}=" in repr(L) for name in ("bandwidth", "alpha", "floor", "ceiling"))
-    assert "plateau" in L.reason
-    by_hand = ota.DensityLagrangian(L.density, floor="auto", ceiling="auto")
-    assert np.array_equal(settings(by_hand), settings(L))
-    assert by_hand.reason == ""
+    assert all(f"{name}=" in repr(L) for name in ("bandwidth", "kernel", "alpha", "ceiling"))
+    assert L.is_fitted
+    assert "ceiling" in L.reason
+    by_hand = ota.DensityLagrangian(L.density, L.alpha, floor=L.floor, ceiling=L.ceiling)
+    assert (by_hand.is_fitted, by_hand.reason) == (False, "")
+    assert by_hand([1, 0], [2, 2]) == pytest.approx(L([1, 0], [2, 2]))
 
 
 @pytest.mark.parametrize(("dim", "unit"), [(2, 1e-6), (2, 1e9), (40, 1e12), (40, 1e-12)])
 def test_units_and_offsets_change_nothing_even_if_the_density_is_beyond_float64(dim, unit):
     points = horseshoe(400, dim, np.random.default_rng(0))
     ends = points[np.argsort(np.arctan2(points[:, 0] - points[:, 1], -points[:, :2].sum(axis=1)))]
-    middles = []
+    middles, costs = [], []
     for scale, shift in ((1, 0), (unit, 1000 * unit)):
         L = ota.fit_geometry(scale * points + shift)
         found = ota.geodesic(L, *(scale * ends[[0, -1]] + shift), tol=1e-4)
         middles.append((found.path(0.5, "arclength") - shift) / scale)
+        costs.append(found.cost / scale**2)
     assert np.allclose(*middles, atol=0.05)
-    assert ("times 10^" in repr(L)) == (dim == 40)
+    assert np.isclose(*costs, rtol=0.01)
 
 
 def test_hundreds_of_columns_give_finite_costs():
@@ -155,18 +192,18 @@ def test_the_order_of_rows_and_repeats_in_place_of_weights_change_nothing():
 
 
 @pytest.mark.parametrize("share", [0.002, 0.03, 0.08])
-def test_scattered_outliers_neither_change_the_choice_nor_overflow(share):
+def test_scattered_outliers_neither_hide_the_hole_nor_overflow(share):
     rng = np.random.default_rng(0)
     ring, strays = ota.Ring(0.1).sample(1000, rng), rng.uniform(-50, 50, (int(1000 * share), 2))
     L = ota.fit_geometry(np.vstack([ring, strays]))
-    assert (L.alpha, L.ceiling) == (1, None)
     path = ota.geodesic(L, [1, 0], [-0.8, 0.6], tol=1e-3).path(np.linspace(0, 1, 9), "arclength")
     assert np.allclose(np.linalg.norm(path, axis=1), 1, atol=0.15)
-    assert ota.geodesic(L, [1, 0], strays[0], tol=1e-3).cost < 1e7
+    with pytest.warns(ota.OutlierWarning):
+        assert ota.geodesic(L, [1, 0], strays[0]).converged
 
 
 @pytest.mark.parametrize("is_in_background", [False, True])
-def test_the_fitted_floor_does_not_hide_an_outlier_that_makes_most_of_the_cost(is_in_background):
+def test_an_outlier_that_makes_most_of_the_cost_is_named(is_in_background):
     first, *_, last = days = days_on_a_horseshoe(2, 40)
     corrupt = first.copy()
     corrupt[7] = -100

@@ -1,85 +1,84 @@
-"""The narrow ridge, on roads whose course is known, and on blobs that must not get one."""
+"""An interval bends where its two clouds show a road, and nowhere else."""
 
 import numpy as np
 import pytest
-from scipy.spatial import KDTree
+from common import arc
 
 import ot_action as ota
 
-SHARES = np.linspace(0, 1, 400)
+N = 200
 
 
-def zigzag(shares):
-    return np.column_stack([6 * shares, np.abs(6 * shares % 2 - 1)])
+def polar(radius, angle):
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
 
 
-def fixes(n=500, seed=0):
-    """Four times as many at one end of the road as at the other."""
-    rng = np.random.default_rng(seed)
-    return zigzag(np.log1p(3 * rng.random(n)) / np.log(4)) + rng.normal(0, 0.01, (n, 2))
+# Each gives the places of a cloud on a day, from numbers that are spread evenly over (-1, 1).
+NO_ROAD = {
+    "blobs far apart": lambda day, u: np.column_stack([5 * day + 0 * u, 0 * u]),
+    "blobs that touch": lambda day, u: np.column_stack([1.5 * day + 0 * u, 0 * u]),
+    "bars side by side": lambda day, u: np.column_stack([4 * day + 0 * u, 5 * u]),
+    "a bar that swings": lambda day, u: polar(6 + 4 * u, 0.8 * day),
+    "a crescent that drifts": lambda day, u: polar(5, 1.5 * u) + np.array([4 * day, 0]),
+    "a ring that swells": lambda day, u: polar(3 + 3 * day, np.pi * u),
+    "a cloud that splits": lambda day, u: np.column_stack([5 * day + 0 * u, 4 * day * np.sign(u)]),
+}
 
 
-def miss(L, ends):
-    path = ota.geodesic(L, *ends, tol=1e-3).path(np.linspace(0, 1, 4000), "arclength")
-    return KDTree(path).query(zigzag(SHARES))[0].mean()
+def is_straight(course):
+    paths = course.transports[0, 1].paths.path([0, 0.5, 1], "arclength")
+    return np.allclose(paths[:, 1], (paths[:, 0] + paths[:, 2]) / 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("dim", [2, 10])
+@pytest.mark.parametrize("name", NO_ROAD)
+def test_clouds_with_no_road_between_them_move_in_straight_lines(name, dim):
+    rng = np.random.default_rng(0)
+    points = rng.normal(0, 0.25, (2 * N, dim))
+    points[:, :2] += np.vstack([NO_ROAD[name](day, rng.uniform(-1, 1, N)) for day in (0, 1)])
+    assert is_straight(ota.time_course(points, np.arange(2).repeat(N)))
+
+
+@pytest.mark.parametrize("n", [1, 3, 10])
+def test_a_few_points_show_no_road(n):
+    points = np.random.default_rng(0).normal(size=(2 * n, 3))
+    assert is_straight(ota.time_course(points, np.arange(2).repeat(n)))
+
+
+def test_an_interval_in_which_nothing_moves_needs_no_geometry():
+    course = ota.time_course([[0, 0], [0, 0], [3, 1], [4, 2]], [0, 1, 2, 3])
+    assert np.allclose(course.at(0.5)[0], 0)
 
 
 @pytest.mark.minimum
-def test_paths_take_the_corners_of_a_thin_road_at_about_the_usual_cost():
-    samples = fixes()
-    L, plain = (
-        ota.fit_geometry(samples),
-        ota.DensityLagrangian(ota.KernelDensity(samples), floor="auto"),
-    )
-    assert L.reason.endswith("thin roads.\nChosen: narrow ridge.")
-    ends = zigzag(SHARES)[[0, -1]]
-    assert miss(L, ends) < min(0.01, miss(plain, ends) / 3)
-    ours, usual = (
-        ota.geodesic(way, samples[:20], samples[20:40], tol=1e-3).cost for way in (L, plain)
-    )
-    assert np.abs(np.log([np.median(ours / usual), ours.sum() / usual.sum()])).max() < np.log(3)
+@pytest.mark.parametrize("days", [2, 3, 4])
+@pytest.mark.parametrize("dim", [2, 10])
+def test_a_cloud_follows_an_arc_however_many_times_there_are(days, dim):
+    cloud, _ = ota.time_course(*arc(days, 100, dim)).at(0.5)
+    assert np.abs(np.linalg.norm(cloud[:, :2], axis=1) - 8).mean() < 0.6  # chords miss by 2
 
 
-def test_a_few_wild_fixes_do_not_hide_the_road_from_the_graph():
-    wild = np.random.default_rng(0).uniform(-200, 200, (3, 2))
-    assert miss(ota.fit_geometry(np.vstack([fixes(), wild])), zigzag(SHARES)[[0, -1]]) < 0.01
+def test_a_fitted_geometry_gives_the_same_course_whoever_passes_it():
+    points, day = arc(3, 60)
+    default = ota.time_course(points, day)
+    for L in (ota.fit_geometry(points, day), ota.fit_geometry(points), default.L):
+        passed = ota.time_course(points, day, L)
+        assert np.allclose(passed.at(0.5)[0], default.at(0.5)[0])
+    assert np.allclose(passed.validate(), default.validate())
 
 
-@pytest.mark.parametrize("unit", [1e-60, 1e60])
-def test_a_narrow_ridge_is_the_same_in_other_units_and_another_order(unit):
-    samples, ends = fixes(300), zigzag(SHARES)[[50, 300]]
-    plain = ota.geodesic(ota.fit_geometry(samples), *ends, tol=1e-4)
-    scaled = ota.geodesic(ota.fit_geometry(unit * samples[::-1]), *unit * ends, tol=1e-4)
-    assert np.allclose(
-        scaled.path(0.5, "arclength") / unit, plain.path(0.5, "arclength"), atol=0.01
-    )
-
-
-def test_rows_that_repeat_with_jitter_are_no_thin_road():
+def test_other_samples_can_show_a_road_that_the_clouds_do_not():
     rng = np.random.default_rng(0)
-    places = ota.Ring(0.1).sample(300, rng).repeat(3, axis=0)
-    with pytest.warns(UserWarning, match="is a guess"):
-        L = ota.fit_geometry(places.repeat(10, axis=0) + rng.normal(0, 1e-4, (9000, 2)))
-    assert L.alpha == 1
+    clouds = np.vstack([polar(8, rng.normal(angle, 0.05, 30)) for angle in (0, 4)])
+    table = clouds + rng.normal(0, 0.3, clouds.shape), np.arange(2).repeat(30)
+    atlas = polar(rng.normal(8, 0.3, 600), rng.uniform(-0.3, 4.3, 600))
+    assert is_straight(ota.time_course(*table))
+    cloud, weights = ota.time_course(*table, ota.fit_geometry(atlas)).at(0.5)
+    assert np.allclose(weights @ cloud, polar(8, 2), atol=0.7)
 
 
-def test_samples_with_times_keep_the_default_bandwidth():
-    samples = fixes(200)
-    L = ota.fit_geometry(samples, samples[:, 0] > 3)
-    assert L.density.bandwidth == pytest.approx(ota.KernelDensity(samples).bandwidth)
-
-
-def test_paths_go_round_the_bay_of_a_bent_blob():
-    rng = np.random.default_rng(0)
-    along, across = rng.uniform(-1.5, 1.5, 1500), rng.normal(0, 0.6, 1500)
-    L = ota.fit_geometry(np.column_stack([along, across + along**2]))
-    assert L.reason.endswith("a bay.\nChosen: narrow ridge.")
-    middle = ota.geodesic(L, [-1.2, 1.44], [1.2, 1.44], tol=1e-3).path(0.5, "arclength")
-    assert abs(middle[1]) < 0.6
-
-
-@pytest.mark.parametrize("shape", ["square", "two blobs"])
-def test_neither_noise_nor_a_saddle_is_a_bay(shape):
-    rng = np.random.default_rng(0)
-    blobs = rng.normal(size=(1000, 2)) + np.outer(np.arange(1000) % 2, [4, 0])
-    assert ota.fit_geometry(rng.random((1000, 2)) if shape == "square" else blobs).ceiling
+def test_only_the_interval_in_use_keeps_its_roadmap():
+    course = ota.time_course(*arc(4, 60))
+    geometries = [result._problem.L for result in course.transports.values()]
+    assert ["roadmap" in L._cache for L in geometries] == [False, False, True]
+    assert all(L.alpha for L in geometries)

@@ -6,8 +6,8 @@ from common import FLAT, horseshoe
 from scipy.interpolate import CubicSpline
 
 import ot_action as ota
-from ot_action.courses import scores
-from ot_action.courses._observations import trend_offset, with_spread
+from ot_action.courses._smoothing import with_spread
+from ot_action.courses._trends import step_factors
 
 pytestmark = pytest.mark.minimum
 
@@ -50,10 +50,10 @@ def test_units_of_space_and_of_time_change_nothing():
     assert np.allclose(scaled / 1e9 - 50, plain, atol=0.02)
 
 
-def test_a_geometry_that_was_passed_is_neither_smoothed_nor_changed():
+def test_a_geometry_of_the_users_own_is_neither_smoothed_nor_changed():
     points, times = table(circle, range(4), 10)
-    L = ota.fit_geometry(points, times)
-    course = ota.time_course(points, times, L, pairing="action")
+    L = ota.DensityLagrangian(ota.fit_geometry(points, times).density)
+    course = ota.time_course(points, times, L)
     alone = ota.transport(L, points[times == 1], points[times == 2], tol=1e-3)
     assert np.allclose(course.at(1.5)[0], alone.interpolate(0.5, "arclength")[0])
 
@@ -84,35 +84,41 @@ def test_growth_is_not_taken_for_motion():
     assert np.minimum(abs(across), abs(across - 50)).max() < 0.5
 
 
-def test_an_interval_costs_about_what_it_would_over_all_the_times():
-    rng = np.random.default_rng(0)
-    days = [horseshoe(60, 2, rng, 0.5 * day, 0.5 * day + 0.6) for day in range(9)]
-    course = ota.time_course(np.vstack(days), np.arange(9).repeat(60))
-    whole = ota.transport(course.L, days[3], days[4], tol=1e-3)
-    assert len(course.transports[3, 4]._problem.L.density.means) < 540
-    assert course.transports[3, 4].cost == pytest.approx(whole.cost, rel=0.3)
+@pytest.mark.parametrize("last", [12, 48, 1000])
+def test_a_cloud_that_has_stopped_stays_where_it_is(last):
+    def motion(t):
+        return np.column_stack([2.5 * np.minimum(t, 4), -np.minimum(t, 4)])
+
+    course = ota.time_course(*table(motion, [0, 1, 2, 3, 4, last], 100, 1))
+    assert np.linalg.norm(mean(course.at(4 + (last - 4) / 3)) - [10, -4]) < 0.5
 
 
-def test_times_too_small_to_show_a_ring_pool_their_samples():
-    points = ota.Ring(0.05).sample(400, 0)
-    course = ota.time_course(points, np.arange(400) // 10)
-    assert len(course.transports[20, 21]._problem.L.density.means) > 100
+@pytest.mark.parametrize("smooth", ["auto", True])
+def test_counts_stay_within_their_range(smooth):
+    day = np.arange(5).repeat(100)
+    rates = np.array([[0.1, 20], [0.1, 8], [0.1, 0.1], [8, 0.1], [20, 0.1]])
+    cloud, weights = ota.time_course(np.random.default_rng(0).poisson(rates[day]), day).at(
+        1.5, smooth=smooth
+    )
+    assert cloud.min() >= 0
+    assert weights @ cloud[:, 0] < 0.3
 
 
-def test_a_thinned_background_keeps_the_costs(monkeypatch):
-    samples = horseshoe(900, 12, np.random.default_rng(0))
-    whole = ota.fit_geometry(samples)
-    monkeypatch.setattr(scores, "MOST_SAMPLES", 300)
-    part = ota.fit_geometry(samples)
-    assert len(part.density.means) == 300
-    assert (part.alpha, part.floor) == (whole.alpha, whole.floor)
-    costs = [ota.geodesic(L, samples[:10], samples[10:20], tol=1e-3).cost for L in (whole, part)]
-    assert np.abs(np.log(np.divide(*costs))).max() < np.log(2)
+@pytest.mark.parametrize("dim", [2, 10])
+def test_each_lineage_takes_its_own_bend(dim):
+    day = np.arange(5).repeat(200)
+    height = np.where(np.arange(1000) % 2, 20 + 3 * (day - 2) ** 2, 0)
+    points = np.random.default_rng(0).normal(0, 0.05, (1000, dim))
+    points[:, :2] += np.column_stack([3 * day, height])
+    y = ota.time_course(points, day).at(1.5)[0][:, 1]
+    assert y[y < 10].mean() == pytest.approx(0, abs=0.05)
+    assert y[y > 10].mean() == pytest.approx(20.75, abs=0.3)  # its chord is at 21.5
 
 
 def offset(times, means, t, noise=0.0):
     interval = np.searchsorted(times, t) - 1
-    return trend_offset(times, np.diff(means, axis=0), np.full(len(times), noise), interval, t)
+    steps = np.diff(means, axis=0)
+    return step_factors(times, steps, np.full(len(times), noise), interval, t) @ steps
 
 
 def test_a_smooth_course_gets_about_its_spline():
@@ -143,7 +149,7 @@ def test_a_cloud_that_swells_steadily_is_left_as_it_is():
     X = np.random.default_rng(0).normal(size=(300, 3))
     Y, mass = 4 * X + 1, np.full(300, 1 / 300)
     between = 0.7 * X + 0.3 * Y
-    assert np.allclose(with_spread(X, Y, mass, 0.3, between, np.zeros(3), is_ridge=True), between)
+    assert np.allclose(with_spread(X, Y, mass, 0.3, between, 0 * X, on_road=True), between)
 
 
 def test_a_small_group_keeps_its_own_bend_and_a_still_one_takes_no_trend():
@@ -152,5 +158,6 @@ def test_a_small_group_keeps_its_own_bend_and_a_still_one_takes_no_trend():
     X[is_rare] += [100, 0]
     step, bend = np.outer(is_rare, [9, 0]), np.outer(is_rare, [0, 5])
     points, mass = X + step / 2 + bend, np.full(400, 1 / 400)
-    found = with_spread(X, X + step, mass, 0.5, points, np.array([0.01, 0]), is_ridge=False)
+    trends = np.tile([1.0, 0], (400, 1))
+    found = with_spread(X, X + step, mass, 0.5, points, trends, on_road=False)
     assert np.allclose(found, points + np.outer(is_rare, [1, 0]), atol=0.05)

@@ -9,7 +9,7 @@ import numpy as np
 import ot
 import pandas as pd
 import pytest
-from common import FLAT, RING, dask_cluster, horseshoe, ring_cloud
+from common import FLAT, RING, arc, dask_cluster, horseshoe, ring_cloud
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
@@ -117,17 +117,18 @@ def test_an_interval_is_solved_on_first_use_and_once(monkeypatch):
 
 def test_only_an_exact_plan_under_a_fitted_geometry_is_paired_by_a_cheaper_cost(monkeypatch):
     monkeypatch.setattr(result, "transport", lambda *_, pairing, **__: pairing)
-    blob = np.random.default_rng(0).normal(size=(200, 2))
-    plateau, ridge = ota.fit_geometry(blob), ota.fit_geometry(horseshoe_table()[0])
-    own = ota.DensityLagrangian(plateau.density, ceiling="auto")
+    blob = np.random.default_rng(0).normal(size=(200, 2)), np.arange(200) % 2
+    bend = arc(2, 100)
+    fitted = ota.fit_geometry(*bend)
+    own = ota.DensityLagrangian(fitted.density)
 
-    def pairing(L, **options):
-        return ota.time_course(blob, np.arange(200) % 2, L, **options).transports[0, 1]
+    def pairing(table, L=None, **options):
+        return ota.time_course(*table, L, **options).transports[0, 1]
 
-    assert pairing(None) == pairing(plateau) == "euclidean"
-    assert pairing(ridge) == "graph"
-    assert pairing(own) == pairing(ridge, unbalanced=1) == "action"
-    assert pairing(plateau, reg=1) == pairing(plateau, pairing="action") == "action"
+    assert pairing(blob) == "euclidean"
+    assert pairing(bend) == pairing(bend, fitted) == "graph"
+    assert pairing(bend, own) == pairing(bend, unbalanced=1) == "action"
+    assert pairing(blob, reg=1) == pairing(bend, pairing="action") == "action"
 
 
 def test_push_and_pull_chain_the_plans():
@@ -316,7 +317,7 @@ def test_validate_takes_the_time_out_of_a_density_that_it_was_given():
 
 def test_validate_pairs_as_the_course_does_under_a_fitted_geometry_that_it_was_given():
     points, times = horseshoe_table()
-    L = ota.fit_geometry(points)
+    L = ota.fit_geometry(horseshoe(300, 2, np.random.default_rng(1)))
     auto, graph, action = (
         ota.time_course(points, times, L, pairing=pairing).validate().values
         for pairing in ("auto", "graph", "action")
@@ -379,7 +380,7 @@ print(course.transitions(list("ababab"), 0, 2)["b", "b"], course.validate().inde
 def test_dask_gives_the_same_course(tmp_path):
     from distributed import Client
 
-    points, times = horseshoe_table(150)
+    points, times = arc(3, 400)
     expected = ota.time_course(points, times).at(1.5)
     with (
         dask_cluster(tmp_path, n_workers=2, threads_per_worker=1) as cluster,
