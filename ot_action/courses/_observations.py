@@ -51,6 +51,13 @@ class Observations(NamedTuple):
         density = _kernel_estimate(L)
         return density is not None and bool(_are_among(density, self.points.values).all())
 
+    def range_with(self, L: BaseLagrangian) -> tuple[Array, Array]:
+        """The least and greatest value in each column, of these points and the samples of `L`."""
+        known = self.points.values[self.weights > 0]
+        if (density := _kernel_estimate(L)) is not None:
+            known = np.vstack([known, density.means])
+        return known.min(axis=0), known.max(axis=0)
+
     def hide(self, L: Any, snapshot: int) -> BaseLagrangian:
         """`L`, less any samples of its kernel estimate that are points of this time alone."""
         if (density := _kernel_estimate(L)) is None:

@@ -20,7 +20,7 @@ TRIED = 150  # pairs whose paths answer that question
 STATIONS = np.linspace(0, 1, 9)  # along each of those paths
 RANK = 3  # of the sample whose distance is the gap at a place; one or two may be strays
 MOST = 0.55  # of the paths must be on a road: clearly more than half
-HALF_CIRCLE = np.pi / 2  # its length over that of its chord
+DETOUR = 1.45  # times the straight plan's moves: a little less than a half circle would take
 
 
 def geometry_between(
@@ -39,7 +39,7 @@ def geometry_between(
         rows = np.isin(seen.timeline.snapshot, [snapshot, snapshot + 1])
         L = fit_to(seen.points.take(rows), seen.weights[rows], ROUGH_TOL, n_jobs)
         # Two long clouds that touch at one end look like a hairpin, but seldom are one.
-        longest = HALF_CIRCLE * move
+        longest = DETOUR * move
 
     trial = Quiet(L, ROUGH_TOL, n_jobs).transport(X, Y, "graph")
     paths = trial.paths.path(STATIONS, "arclength")

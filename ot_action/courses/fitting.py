@@ -27,10 +27,10 @@ from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.transports._planner import GraphSolver
 
 # Every step of a path sums over the samples that are kept, at a price that grows with the columns.
-MOST_IN_SPACE = 3000
+MOST_IN_SPACE = 3000  # in up to three columns
 MOST_BEYOND = 1000
 MOST_NUMBERS = 15_000  # samples times columns
-ALWAYS_KEPT = 500
+ALWAYS_KEPT = 500  # however many columns there are
 CROWDED = 0.9  # quantile of the cells' masses, beyond which a cell is no likelier to be kept
 
 PROBES = 300  # samples at which the density is measured: enough for its quantiles
@@ -129,9 +129,8 @@ def _density_of(samples: Points, masses: Array) -> KernelDensity:
     points, masses = distinct_rows(samples.values, masses)
     dim = points.shape[1]
     is_in_space = dim <= SPACE
-    most = (
-        MOST_IN_SPACE if is_in_space else int(np.clip(MOST_NUMBERS / dim, ALWAYS_KEPT, MOST_BEYOND))
-    )
+    affordable = int(np.clip(MOST_NUMBERS / dim, ALWAYS_KEPT, MOST_BEYOND))
+    most = MOST_IN_SPACE if is_in_space else affordable
     kept = _drawn(points, masses, masses, most)
     bandwidth = default_bandwidth(*kept, "student")
     if is_in_space and len(points) > most:  # or the stops of a track would crowd out its way
@@ -187,8 +186,8 @@ def _log_overcharge(L: DensityLagrangian, tol: float, n_jobs: int | None) -> flo
     assert isinstance(density, KernelDensity)
     ends = density._centres[:PRICED]  # they are in a fair order
     costs = GraphSolver(L, ends, ends, tol, n_jobs).matrix()
-    i, j = np.triu_indices(len(ends), 1)
-    ratios = costs[i, j] / (norm(ends[i] - ends[j]) ** 2 / 2)
+    plain = norm(ends[:, None] - ends) ** 2 / 2
+    ratios = costs[plain > 0] / plain[plain > 0]
     return math.log(np.quantile(ratios, CHEAPER, method="lower"))
 
 

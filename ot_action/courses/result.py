@@ -118,8 +118,7 @@ class TimeCourse:
             curve = points - (X[i] + share * (Y[j] - X[i]))
             points += beyond(spline_offsets(times, clouds, plans, snapshot, time), curve)
         if smooth and self.L._is_fitted:
-            observed = self._seen.points.values[self._seen.weights > 0]
-            points = points.clip(observed.min(axis=0), observed.max(axis=0))
+            points = points.clip(*self._seen.range_with(self.L))
         # Mass grows on the way, at a steady rate from its weight at one end to that at the other.
         start, end = a[i] * (mass / plan.sum(axis=1)[i]), b[j] * (mass / plan.sum(axis=0)[j])
         weights = start ** (1 - share) * end**share

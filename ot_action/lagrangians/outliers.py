@@ -149,7 +149,7 @@ def _edge_among(L: DensityLagrangian, levels: Array) -> float:
 
     A fitted density is 1 where a typical path runs, which among sparse samples is lower still.
     """
-    highest = 1.0 if L.is_fitted else L.ceiling or np.inf
+    highest = min(L.ceiling or np.inf, 1.0 if L.is_fitted else np.inf)
     return min(float(np.quantile(levels, EDGE)), math.log(highest))
 
 

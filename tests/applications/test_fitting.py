@@ -73,7 +73,7 @@ def helix(u):
 
 
 def spiral(u):
-    return np.column_stack([np.sqrt(u) * np.cos(u), np.sqrt(u) * np.sin(u)]) / 2
+    return np.column_stack([u * np.cos(u), u * np.sin(u)]) / 7
 
 
 def zigzag(u):
@@ -218,9 +218,10 @@ def test_an_outlier_that_makes_most_of_the_cost_is_named(is_in_background):
         [[0, 0], [1, 2]],
         [0, 1, 5],
         [[0, 7], [1, 7], [2, 7], [3, 7]],
+        [[-9, 0], [1e-20, 0], [2e-20, 0], [30, 0]],
         np.indices((12, 12)).reshape(2, -1).T,
     ],
-    ids=["two points", "a line", "a constant column", "a lattice"],
+    ids=["two points", "a line", "a constant column", "rows a rounding apart", "a lattice"],
 )
 def test_degenerate_samples_give_a_working_geometry(points):
     L, rows = ota.fit_geometry(points), np.reshape(points, (len(points), -1))

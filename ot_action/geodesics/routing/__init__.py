@@ -157,7 +157,7 @@ class RoadmapRouter(Router):
         self.width, self._points = roadmap.width, np.vstack([X, Y])
         if roadmap.is_on_samples:
             self.most_pieces = self.pieces_on_samples
-            self.ranks_straight = True
+            self.ranks_straight = True  # to relax it for every pair would seldom find a new route
         each = (np.int64, (roadmap.connections_each,)), (float, (roadmap.connections_each,))
         self._connections = SharedWork(len(self._points), *each, float, float)
 

@@ -28,7 +28,7 @@ class Linking(NamedTuple):
 # By the dimension that the waypoints fill. Between mere samples, a route zigzags by up to 40%.
 FILLING = {1: Linking(6, 3, 4), 2: Linking(20, 5, 12), 3: Linking(32, 10, 20)}
 SCATTERED = Linking(16, 15, 20, 0.4)
-SAMPLES = Linking(16, 15, 8)
+SAMPLES = Linking(16, 15, 8)  # under heavy tails the paths zigzag too, so a length is trusted
 
 
 class Waypoints(NamedTuple):
@@ -183,10 +183,9 @@ class Placement:
 def _gabriel_edges(points: Array) -> Indices:
     """The pairs ``(2, k)`` with no third point in the ball between them. They span every gap."""
     n, dim = points.shape
-    cells = (
-        scipy.spatial.Delaunay(points, qhull_options="QJ").simplices if n > dim + 1 else [range(n)]
-    )
-    cells = np.array(cells, np.int64)
+    cells = np.arange(n)[None]
+    if n > dim + 1:  # the joggle lets points on a line or a lattice be triangulated
+        cells = scipy.spatial.Delaunay(points, qhull_options="QJ").simplices.astype(np.int64)
     tail, head = (cells[:, corners].ravel() for corners in np.triu_indices(cells.shape[1], 1))
     room = Nearest(points).query((points[tail] + points[head]) / 2, 1)[0][:, 0]
     is_clear = room > CLEAR * norm(points[head] - points[tail]) / 2
