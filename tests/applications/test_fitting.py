@@ -218,7 +218,7 @@ def test_an_outlier_that_makes_most_of_the_cost_is_named(is_in_background):
         [[0, 0], [1, 2]],
         [0, 1, 5],
         [[0, 7], [1, 7], [2, 7], [3, 7]],
-        [[-9, 0], [1e-20, 0], [2e-20, 0], [30, 0]],
+        [[x, 0] for x in (-9, -5, -2, 1e-20, 2e-20, 4, 8, 12)],
         np.indices((12, 12)).reshape(2, -1).T,
     ],
     ids=["two points", "a line", "a constant column", "rows a rounding apart", "a lattice"],
