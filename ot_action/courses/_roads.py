@@ -16,9 +16,10 @@ from ot_action.lagrangians.density import DensityLagrangian
 from ot_action.transports._planner import flat_lagrangian
 from ot_action.transports.exact import Quiet
 
-TRIED = 150  # pairs whose paths answer that question
+TRIED = 150  # pairs whose paths are solved and judged
 STATIONS = np.linspace(0, 1, 9)  # along each of those paths
 RANK = 3  # of the sample whose distance is the gap at a place; one or two may be strays
+LEAST_MARGIN = 0.01  # in the logarithm of a gap, so that rounding breaks no tie on a lattice
 MOST = 0.55  # of the paths must be on a road: clearly more than half
 DETOUR = 1.45  # times the straight plan's moves: a little less than a half circle would take
 
@@ -64,5 +65,5 @@ def _share_on_roads(samples: Nearest, paths: Array) -> float:
     end = local_means(samples, paths[:, -1])
     chords = np.linspace(start, end, len(STATIONS), axis=1)
     usual_gaps = samples.query(samples.points, rank + 1)[0][:, -1]
-    margin = np.exp(max(deviation(np.log(usual_gaps)), ROUGH_TOL))
+    margin = np.exp(max(deviation(np.log(usual_gaps)), LEAST_MARGIN))
     return float(np.mean(widest_gaps(chords) > margin * widest_gaps(paths)))
