@@ -89,9 +89,7 @@ class Router:
     """
 
     most_pairs = 2048  # in a chunk; more would only cost memory
-    most_pieces = (
-        96  # to start a path with; beyond these, its error should say where more are needed
-    )
+    most_pieces = 96  # to start a path with; its error then says where more are needed
     speed_up = 1  # of `low_fidelity` over a solve
     line_nodes = 6  # of the quadrature along a straight line, whose action is only a guess anyway
     probed = 40  # points a side, whose straight lines show how low an action gets
